@@ -82,7 +82,7 @@ class Dimension:
             return None
         return falling != bool(self.words & LAYERS or self._positive_down)
 
-    def mismatch(self, centres: np.ndarray, spacing: float) -> str | None:
+    def mismatch(self, centres: np.ndarray, spacing: float | np.ndarray) -> str | None:
         """How the coordinate differs from the cells' centres; None if it agrees or gives no places."""
         if (places := self.places) is None or self.values is None or places.size != centres.size:
             return None
@@ -191,10 +191,10 @@ def _by_coordinates(
 
     def fits(position: int, axis: int) -> bool:
         each = dimensions[position]
-        if grid is None or axis >= grid.dim or each.places is None:
+        if grid is None or not _has_centres(grid, axis) or each.places is None:
             return False
-        centres = _centres(each, grid, axis, whole)
-        return each.size == centres.size and not each.mismatch(centres, grid.spacing[axis])
+        centres, widths = _centres(each, grid, axis, whole)
+        return each.size == centres.size and not each.mismatch(centres, widths)
 
     if not len(axes) <= min(len(dimensions), 3):
         return [], set()
@@ -212,8 +212,14 @@ def _by_coordinates(
     return spatial, flipped
 
 
-def _centres(dimension: Dimension, grid: Grid, axis: int, whole: bool) -> np.ndarray:
-    return grid.centres(axis) if whole or dimension.size == grid.cells[axis] else grid.block_centres(axis)
+def _has_centres(grid: Grid, axis: int) -> bool:
+    return axis < grid.dim and (axis < 2 or grid.has_flat_layers)
+
+
+def _centres(dimension: Dimension, grid: Grid, axis: int, whole: bool) -> tuple[np.ndarray, np.ndarray]:
+    """The centres and the widths of the cells that a dimension should cover."""
+    part = slice(None) if whole or dimension.size == grid.cells[axis] else grid.block[grid.dim - 1 - axis]
+    return grid.centres(axis)[part], np.diff(grid.edges(axis))[part]
 
 
 def _positions(name: str, dimensions: list[Dimension], axes: list[int]) -> list[int]:
@@ -242,9 +248,10 @@ def _descends(name: str, dimension: Dimension, grid: Grid | None, axis: int, who
         )
     if grid is None or axis >= grid.dim:
         return descends
-    mismatch = dimension.mismatch(_centres(dimension, grid, axis, whole), grid.spacing[axis])
+    placed = _has_centres(grid, axis)
+    mismatch = dimension.mismatch(*_centres(dimension, grid, axis, whole)) if placed else None
     is_block = not whole and dimension.size < grid.cells[axis]
-    if descends and is_block and (mismatch or dimension.places is None):
+    if descends and is_block and (mismatch or not placed or dimension.places is None):
         raise InputError(
             f"{name}: {dimension.name} runs downwards and does not cover this rank's block; "
             "sort the whole array to rise before taking blocks of it"
