@@ -26,6 +26,8 @@ from .flow.boundaries import Well as Well
 from .flow.result import Flow as Flow
 from .flow.solve import solve_flow as solve_flow
 from .flow.solver import FlowSolver as FlowSolver
+from .flow.transient.periods import Period as Period
+from .flow.transient.storage import Storage as Storage
 from .flow.upscaling import upscale as upscale
 from .grid import Grid as Grid
 from .io.result.reader import open_result as open_result

@@ -1,0 +1,1 @@
+"""Flow that changes in time: storage, periods, and the steps through them."""
