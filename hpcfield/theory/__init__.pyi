@@ -18,3 +18,6 @@ from .finite_volumes import finite_volume_exponent as finite_volume_exponent
 from .finite_volumes import finite_volume_weights as finite_volume_weights
 from .lognormal import conductivity_correlation as conductivity_correlation
 from .lognormal import conductivity_integral_scale as conductivity_integral_scale
+from .wells import glover_depletion as glover_depletion
+from .wells import hunt_depletion as hunt_depletion
+from .wells import theis_drawdown as theis_drawdown
