@@ -26,9 +26,14 @@ from .flow.boundaries import Well as Well
 from .flow.result import Flow as Flow
 from .flow.solve import solve_flow as solve_flow
 from .flow.solver import FlowSolver as FlowSolver
+from .flow.stresses import Drain as Drain
+from .flow.stresses import FixedHeadCells as FixedHeadCells
+from .flow.stresses import GeneralHead as GeneralHead
+from .flow.stresses import River as River
 from .flow.transient.periods import Period as Period
 from .flow.transient.storage import Storage as Storage
 from .flow.upscaling import upscale as upscale
+from .flow.water_table import WaterTable as WaterTable
 from .grid import Grid as Grid
 from .io.result.reader import open_result as open_result
 from .models.base import CovarianceModel as CovarianceModel

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from hpcfield.flow.boundaries import Well
 from hpcfield.flow.interpolation import Edges, interpolate
+from hpcfield.flow.sources import face_area
 from hpcfield.grid import Grid
 
 
@@ -23,11 +24,12 @@ class Flow:
     grid : Grid
         The grid on which the flow was solved.
     head : ndarray
-        The head [L] at cell centres, ``[z, y, x]``. It is NaN in inactive cells.
+        The head [L] at cell centres, ``[z, y, x]``. It is NaN in inactive cells, and in cells that have
+        dried in the standard form of a water table.
     flux : tuple of ndarray
         The Darcy flux [L/T] through the faces normal to x, y and z, positive along the axis. Each array is
         one longer than the block along its own axis. A face that two ranks or two periodic sides share has
-        the very same value on both.
+        the very same value on both. It is `discharge` over the face's saturated area.
     periodic : tuple of bool
         Whether each of (x, y, z) wraps round.
     active : ndarray of bool or None
@@ -40,6 +42,9 @@ class Flow:
         The wells, in the order in which they were given.
     by_well : tuple of (ndarray, ndarray)
         For each of these wells, its own ``cells`` in this block and the ``rates`` that it adds to them.
+    well_flows : ndarray
+        For each of these wells, the volume per time that it really adds, on every rank. This differs from
+        its rate if its cells are dry or have fixed heads, or if pumping is reduced.
     well_heads : ndarray
         For each of these wells, the head in it [L], on every rank; NaN if it has no ``radius``. It is the
         cell's head plus what cells miss near a well: Q ln(r_e/r)/(2πT) of Peaceman (1983), extended to
@@ -47,10 +52,21 @@ class Flow:
     recharge : ndarray or None
         The volume per area and time that enters each cell of a 1-D or 2-D grid from above. In 3-D it is
         None, because recharge is part of ``flux``, on the top face of the highest active cell.
+    saturation : ndarray or None
+        The saturated share of each cell's thickness: 0 if it is dry or inactive. None with no water table.
+    doubtful_dry_cells : int
+        In the standard form of a water table, the number of cells that dried on the way to the answer
+        although water would stay in them. The answer then depends on the initial heads.
+    exchanges : mapping
+        For those of ``"fixed_heads"``, ``"general_heads"``, ``"rivers"`` and ``"drains"`` that were given,
+        one ``(cells, rates)`` for each object, as in ``by_well``. Rates are positive into the aquifer.
+    river_flows : ndarray
+        For each `River`, the net volume per time that it gives to the aquifer, on every rank.
     effective_conductivity : float
         The mean flux over the mean gradient [L/T]. It is NaN unless a gradient alone drives the flow.
     budget : mapping
-        (inflow, outflow), as volume per time, for each open face, ``"recharge"`` and ``"wells"``.
+        (inflow, outflow), as volume per time, for each open face, ``"recharge"``, ``"wells"`` and each kind
+        in ``exchanges``. As in MODFLOW, flow from one fixed-head cell to another is left out.
     mass_balance_error : float
         The difference of total inflow and outflow, over their mean.
     iterations : int
@@ -66,13 +82,26 @@ class Flow:
     well_rates: np.ndarray = field(default_factory=lambda: np.empty(0))
     wells: tuple[Well, ...] = ()
     by_well: tuple[tuple[np.ndarray, np.ndarray], ...] = ()
+    well_flows: np.ndarray = field(default_factory=lambda: np.empty(0))
     well_heads: np.ndarray = field(default_factory=lambda: np.empty(0))
     recharge: np.ndarray | None = None
+    saturation: np.ndarray | None = None
+    doubtful_dry_cells: int = 0
+    exchanges: Mapping[str, tuple[tuple[np.ndarray, np.ndarray], ...]] = field(default_factory=dict)
+    river_flows: np.ndarray = field(default_factory=lambda: np.empty(0))
     effective_conductivity: float = np.nan
     budget: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     mass_balance_error: float = 0.0
     iterations: int = 0
     _edges: Edges = field(default_factory=Edges, repr=False)
+    _discharge: tuple[np.ndarray, ...] | None = field(default=None, repr=False)
+
+    @property
+    def discharge(self) -> tuple[np.ndarray, ...]:
+        """The volume per time through the faces normal to x, y and z, in arrays shaped like ``flux``."""
+        if self._discharge is not None:
+            return self._discharge
+        return tuple(flux * face_area(self.grid, axis) for axis, flux in enumerate(self.flux[::-1]))[::-1]
 
     def head_at(self, points: ArrayLike) -> np.ndarray:
         """Interpolate the head, linearly along each axis. All ranks call it, with the same points.

@@ -326,6 +326,7 @@ def _result(network: Network, iterations: int, drive: _Drive, consume: bool) -> 
         well_rates=wells.rates,
         wells=problem.wells,
         by_well=drive.by_well,
+        well_flows=np.array([well.rate for well in problem.wells]),
         well_heads=drive.well_heads(head, flux) if drive.well_heads else np.full(len(problem.wells), np.nan),
         recharge=sources.recharge_map(problem),
         effective_conductivity=effective,
