@@ -106,6 +106,15 @@ class Grid:
         if self.has_equal_cells:
             checks.settle(self, spacing=geometry.steps)
 
+    @classmethod
+    def _of(cls, cells: tuple[int, ...], origin: tuple[float, ...], geometry: Geometry) -> Grid:
+        """A grid from the faces of another, which adding up widths would give only to rounding."""
+        grid = object.__new__(cls)
+        checks.settle(grid, cells=cells, origin=origin, comm=Communicator.of(None), _geometry=geometry)
+        if grid.has_equal_cells:
+            checks.settle(grid, spacing=geometry.steps)
+        return grid
+
     @cached_property
     def _geometry(self) -> Geometry:
         """Reached only by a grid that an earlier release has pickled."""

@@ -20,6 +20,7 @@ from hpcfield.fields.selection import generator_class
 from hpcfield.grid import Grid
 from hpcfield.jit import claims
 from hpcfield.parallel.mpi.communicator import Communicator
+from hpcfield.study.config.grid import grid_of
 from hpcfield.study.config.load import load_study
 from hpcfield.study.config.models import build_model, model_keys, section
 from hpcfield.study.config.schema import Study
@@ -56,7 +57,7 @@ def every_case(study: Study | None) -> list[Case]:
 
 def _cases(study: Study | None) -> list[Case]:
     dims = list(_CELLS) if study is None else [_dimensions(study)]
-    flow = study is None or bool(study.flow or study.upscaling)
+    flow = study is None or bool(study.has_flow or study.upscaling)
     particles = [_PARTICLES, _DELAYED, _WALKERS] if study is None else _particles(study)
     cases: list[Case] = []
     for dim in dims:
@@ -80,12 +81,11 @@ def later_stages(study: Study) -> list[Case]:
     """The cases for what a run is sure to need after its first field. Those that it needs last come first."""
     dim = _dimensions(study)
     tracks: list[Case] = [partial(_track, dim, table) for table in _particles(study)[-1:]]
-    return [*tracks, _summarise, *[partial(_simulate, dim, flow=_FLOW)] * bool(study.flow)]
+    return [*tracks, _summarise, *[partial(_simulate, dim, flow=_FLOW)] * study.has_flow]
 
 
 def _dimensions(study: Study) -> int:
-    with section("grid"):
-        return Grid(**study.grid.model_dump()).dim
+    return grid_of(study).dim
 
 
 def _particles(study: Study) -> list[Tables]:
@@ -99,7 +99,7 @@ def _fields(study: Study | None) -> list[Tables]:
     """Of every generator that a study may use, since the choice among them needs the whole grid."""
     if study is None:
         kinds = list(GENERATORS.values())
-    elif "file" in study.field:
+    elif "file" in study.field or not study.field:
         kinds = []
     else:
         with section("field"):
@@ -130,7 +130,7 @@ def _simulate(dim: int, **tables: Any) -> None:
 
     with _miniature(dim, **tables) as (study, _):
         simulation = Simulation(study, Communicator(), Communicator())
-        for _ in range(2 if study.flow else 1):  # a solver that is used again may take another path
+        for _ in range(2 if study.has_flow else 1):  # a solver that is used again may take another path
             simulation.run(0)
 
 

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from hpcfield import checks, labels
 from hpcfield.errors import InputError, InputWarning
-from hpcfield.grid import AXES, Grid
+from hpcfield.grid import AXES
 from hpcfield.io.read.format_table import FORMATS, binary_format, module_of, text_format
 from hpcfield.io.read.formats.base import Request, Stored, mirrored
 from hpcfield.io.read.quantity import Place, is_conductivity, is_missing, log_conductivity, refuse
@@ -87,9 +87,8 @@ class FieldFile:
             self.open_in_place = getattr(module_of(self.format), "open_in_place", None)
         dimensions = None if dimensions is None else _names("dimensions", dimensions)
         self.grid = grid
-        whole = Grid(grid.cells, grid.spacing, grid.origin)
         check_coordinates = checks.flag("check_coordinates", check_coordinates)
-        self.request = Request(path, whole, variable, encoding, dimensions, check_coordinates)
+        self.request = Request(path, grid.with_comm(None), variable, encoding, dimensions, check_coordinates)
 
     @contextlib.contextmanager
     def _open(self) -> Iterator[Stored]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +16,8 @@ from hpcfield.io.read.coordinates import missing_coordinates, report_doubtful_co
 from hpcfield.io.read.quantity import QUANTITIES, is_missing, log_conductivity, refuse
 from hpcfield.io.text.decode import PathLike
 from hpcfield.io.text.dialect import Table
+
+_SKIP = "fill it in, or set skip_missing to skip such rows"
 
 
 @dataclass(frozen=True, eq=False)
@@ -226,12 +229,26 @@ def read_points(
     return Measurements(upwards(found, dim, depth), values, errors, len(every.lines) - len(found.lines))
 
 
+def read_located(
+    path: PathLike, where: Sequence[Column], values: Sequence[Column], **options: Any
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The places in some columns, the numbers in others, and the line of each row. No row may have a gap."""
+    wanted, dim = listed("columns", [*where, *values]), len(where)
+    table = open_table(path, wanted, *map(options.get, ("format", "delimiter", "encoding", "sheet")))
+    found = choose(path, table, wanted, options.get("decimal"))
+    gaps = np.hstack([missing_coordinates(found, dim), is_missing(found.values[:, dim:])])
+    _complete(found, gaps, False, "fill it in, or delete the row")
+    report_doubtful_codes(found, dim)
+    _report_unlabelled_summary(found)
+    return upwards(found, dim, None), found.values[:, dim:], found.lines
+
+
 def _in_order(table: Table, wanted: list[Column]) -> list[Column]:
     unnamed = table.header is None and len(wanted) == table.width and all(isinstance(n, str) for n in wanted)
     return list(range(1, table.width + 1)) if unnamed or not wanted else wanted
 
 
-def _complete(found: Columns, gaps: np.ndarray, skip_missing: bool) -> Columns:
+def _complete(found: Columns, gaps: np.ndarray, skip_missing: bool, advice: str = _SKIP) -> Columns:
     """The rows without gaps. Others are refused, or skipped and counted."""
     skip, lacking = checks.flag("skip_missing", skip_missing), gaps.any(axis=1)
     if not lacking.any():
@@ -240,9 +257,7 @@ def _complete(found: Columns, gaps: np.ndarray, skip_missing: bool) -> Columns:
     if not skip:
         code = found.values[row, column]
         cause = "the value is missing" if np.isnan(code) else f"{code:g} is a code for a missing value"
-        raise InputError(
-            f"{found.place(column)(row)}: {cause}; fill it in, or set skip_missing to skip such rows"
-        )
+        raise InputError(f"{found.place(column)(row)}: {cause}; {advice}")
     names = " or ".join(name for index, name in enumerate(found.names) if gaps[:, index].any())
     if lacking.all():
         raise InputError(f"{found.path}: every row is without {names}")

@@ -15,6 +15,7 @@ import numpy as np
 from hpcfield import checks
 from hpcfield.errors import InputError
 from hpcfield.grid import Grid
+from hpcfield.io.result.geometry import stored_grid
 from hpcfield.io.result.netcdf import open_dataset
 from hpcfield.io.result.schema import FAILURES, FORMAT_VERSION, MEMBER, SUMS, Schema, Variable
 from hpcfield.io.text.decode import file_size, first_bytes
@@ -141,11 +142,18 @@ class Result:
 
     @cached_property
     def grid(self) -> Grid:
-        """The study's grid."""
-        if "grid" not in self.study:
+        """The study's grid, with its widths and layers. It needs none of the study's input files."""
+        if "x_bounds" in self:
+            return stored_grid(self)
+        if "grid" not in self.study and "modflow" not in self.study:
             raise InputError(f"{self.path} holds the values of a function, which has no grid")
-        if any(key.partition(".")[0] == "grid" for key in self.study.get("sweep", ())):
+        swept = self.study.get("sweep", ())
+        if any(key.partition(".")[0] == "grid" or key == "modflow.simulation" for key in swept):
             raise InputError(f"the cases of {self.path} have different grids; use result.case(0).grid")
+        if sites := [group for group in self.groups.values() if "x_bounds" in group]:
+            return max((group.grid for group in sites), key=lambda grid: grid.size)
+        if "grid" not in self.study:
+            raise InputError(f"{self.path} holds no cells yet")
         return Grid(**self.study["grid"])
 
     @cached_property
@@ -181,7 +189,10 @@ class Result:
             attributes = {key: value for key, value in vars(item).items() if key != "_FillValue"}
             fixed = MEMBER not in item.dimensions and name in self
             values = item[...] if fixed else None
-            variables.append(Variable(name, item.dimensions, attributes, item.dtype.str[1:], values))
+            complete = fixed and "_FillValue" not in vars(item)
+            variables.append(
+                Variable(name, item.dimensions, attributes, item.dtype.str[1:], values, complete)
+            )
         sizes = {name: len(size) for name, size in self._file.dimensions.items() if name in used}
         return Schema(sizes, tuple(variables), {k: v for k, v in self.attributes.items() if k != FAILURES})
 

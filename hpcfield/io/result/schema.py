@@ -38,6 +38,7 @@ class Variable:
     attributes: Mapping[str, Any] = field(default_factory=dict)
     dtype: str = "f8"
     values: np.ndarray | None = None
+    complete: bool = False  # no value is ever missing, so it declares no code for one
 
     @property
     def per_member(self) -> bool:

@@ -79,7 +79,7 @@ class ResultWriter:
                 self._file.createDimension(name, size)
         options: dict[str, Any] = {}
         unfilled = variable.name in self._unfilled
-        if variable.dimensions != (variable.name,) and variable.dtype != "S1":
+        if variable.dimensions != (variable.name,) and variable.dtype != "S1" and not variable.complete:
             options["fill_value"] = variable.fill
         if self._growing and variable.per_member:
             rows = 1 if unfilled else max(1, _LEAST_CHUNK_BYTES // self._schema.bytes(variable))

@@ -8,6 +8,7 @@ from hpcfield.errors import InputError
 from hpcfield.fields.registry import GENERATORS
 from hpcfield.grid import AXES, Grid
 from hpcfield.random import Stream
+from hpcfield.study.config.grid import grid_of, is_box
 from hpcfield.study.config.load import with_values
 from hpcfield.study.config.models import build_model, keys_of, model_keys, section
 from hpcfield.study.config.schema import Study
@@ -30,8 +31,7 @@ def level_studies(study: Study) -> list[Study]:
         return [finest]
     if key := next(_tied_to_the_grid(finest), None):
         raise InputError(f"[precision] {key} fits only the study's own cells; {_ONE_LEVEL}")
-    with section("grid"):
-        grid = Grid(**study.grid.model_dump())
+    grid = grid_of(study)
     with section("field"):
         finest = with_values(finest, {"field.method": _method(finest, grid.dim)})
     with section("precision"):
@@ -51,10 +51,15 @@ def _tied_to_the_grid(study: Study) -> Iterator[str]:
     """The keys whose values go cell by cell."""
     if "file" in study.field:
         yield "field.file"
-    if _is_map(study.grid.spacing):
+    if study.grid is None:
+        yield "[modflow]"
+    elif study.grid.top is not None:
+        yield "grid.top"
+    elif not is_box(study.grid.model_dump(exclude_none=True)) or not grid_of(study).has_equal_cells:
         yield "grid.spacing"
     if flow := study.flow:
-        given = {"active": flow.active, "recharge": flow.recharge}
+        yield from (f"flow.{key}" for key in flow.given("fixed_heads", "general_heads", "rivers", "drains"))
+        given = flow.given("active", "recharge", "convertible", "initial_head")
         for face, condition in (flow.boundaries or {}).items():
             if isinstance(condition, dict):
                 given |= {f"boundaries.{face}.{kind}": value for kind, value in condition.items()}

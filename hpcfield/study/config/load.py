@@ -18,17 +18,22 @@ from hpcfield.errors import InputError
 from hpcfield.grid import AXES, Grid
 from hpcfield.io.text.decode import file_size, read_text
 from hpcfield.study.config import limits, toml_repairs, variations
+from hpcfield.study.config.grid import grid_of
 from hpcfield.study.config.schema import Study, validated
 from hpcfield.study.kinds.table import section_of
 
-_TABLE_KEYS = re.compile(r"\w+|(flow\.wells|field\.units|field\.models)(\.\d+)?")
-_MAP_KEYS = re.compile(
-    r"flow\.(active|recharge|boundaries\.(?P<face>[xyz])_\w+\.\w+)"
-    r"|observations\.points|transport\.(points|porosity|retardation|diffusion|dispersivity\.\d+)"
+_TABLE_KEYS = re.compile(
+    r"\w+|(flow\.(wells|fixed_heads|general_heads|rivers|drains)|field\.units|field\.models)(\.\d+)?"
 )
+_MAP_KEYS = re.compile(
+    r"flow\.(active|recharge|convertible|initial_head|boundaries\.(?P<face>[xyz])_\w+\.\w+)"
+    r"|transport\.(porosity|retardation|diffusion|dispersivity\.\d+)"
+)
+_PLACE_KEYS = re.compile(r"(observations|transport|flow\..+)\.points")
+_SURFACE_KEYS = re.compile(r"grid\.(top|bottom(\.\d+)?)")
 _FILE_KEY = re.compile(r"file|.+\.file(\.\d+)?")  # the dotted form is that of [sweep]
 _KEYWORDS = {"model", "method", "mode_shape", "quantity", "format", "direction", "sides", "injection"}
-_KEYWORDS |= {"plane_axis", "weak_wells", "outlet", "rescale", "save", "maps"}
+_KEYWORDS |= {"plane_axis", "weak_wells", "outlet", "rescale", "save", "maps", "water_table", "form"}
 _HASHED_WHOLE, _HASHED_PIECES = 2**28, 256
 
 
@@ -82,9 +87,10 @@ def load_study(
     variations.settle(tables, (".".join(map(_key, str(key).split("."))) for key, _ in pairs), _change)
     if pairs:
         limits.check_tables(tables, origin)
+    cells = {name: tables[name] for name in ("grid", "modflow") if name in tables}
+    _anchor_files(cells, folder)  # labelled arrays are placed on these
     _turn_labelled(tables, tables)
-    for _, holder, slot in _file_slots(tables):
-        holder[slot] = _absolute(holder[slot], folder)
+    _anchor_files(tables, folder)
     _fold_keywords(tables)
     study = validated(tables, origin)
     section_of(study)
@@ -141,16 +147,28 @@ def _turn_labelled(tables: dict[str, Any], holder: Any, prefix: str = "") -> Non
 
 
 def _in_order(key: str, value: Any, tables: dict[str, Any]) -> Any:
+    if _SURFACE_KEYS.fullmatch(key):
+        flat = {name: each for name, each in tables["grid"].items() if name not in ("top", "bottom")}
+        if np.shape(cells := flat.get("cells")) != (3,):
+            return value  # the grid explains it
+        plan = _grid_in({"grid": flat | {"cells": cells[:2]}})
+        return labels.oriented(key, value, plan, range(3 if value.ndim == 3 else 2), whole=True)
+    if _PLACE_KEYS.fullmatch(key):
+        return checks.points(key, value, _grid_in(tables).axes_of(value))
     if face := _MAP_KEYS.fullmatch(key):
-        least = {"grid": tables.get("grid", {}), "field": {}}
-        _turn_labelled(least, least)
-        grid = Grid(**validated(least, "the study").grid.model_dump())
-        if key.endswith(".points"):
-            return checks.points(key, value, grid.dim)
+        grid = _grid_in(tables)
         without = face["face"] or ("z" if key == "flow.recharge" else "")
+        if grid.cells[2:] == (1,) and value.ndim == 2:
+            without = without or "z"
         axes = [axis for axis in range(grid.dim) if AXES[axis] != without]
         return labels.oriented(key, value, grid, axes, whole=True)
     return value
+
+
+def _grid_in(tables: dict[str, Any]) -> Grid:
+    least = {"field": {}} | {name: tables[name] for name in ("grid", "modflow") if name in tables}
+    _turn_labelled(least, least)
+    return grid_of(validated(least, "the study"))
 
 
 def _fold_keywords(tables: Any) -> None:
@@ -205,6 +223,11 @@ def _file_slots(holder: Any, prefix: str = "", is_file: bool = False) -> Iterato
             yield from _file_slots(value, f"{prefix}{slot}.", names_file)
         elif isinstance(value, str) and (names_file or (slot != "title" and user_code.split(value)[1])):
             yield f"{prefix}{slot}", holder, slot
+
+
+def _anchor_files(tables: Any, folder: Path) -> None:
+    for _, holder, slot in _file_slots(tables):
+        holder[slot] = _absolute(holder[slot], folder)
 
 
 def _absolute(text: str, folder: Path) -> str:

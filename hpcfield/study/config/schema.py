@@ -64,8 +64,17 @@ class UnitsSection(Section):
 
 class GridSection(Section):
     cells: Any = _key(..., "The number of cells along each of one, two or three axes.")
-    spacing: Any = _key(1.0, "The size of a cell [L]: one number, or one for each axis.")
+    spacing: Any = _key(1.0, "The size of a cell [L]: one number, or an entry for each axis. An entry is a "
+                        "number, the widths of all cells, or `{ length = 900, around = 400, finest = 2 }` "
+                        "for cells that grow away from a place.")
     origin: Any = _key(0.0, "The corner of the grid with the lowest coordinates [L].")
+    top: Any = _key(None, "The elevation of the top [L]: a number or a map. With it, `cells` has three "
+                    "entries, and `spacing` and `origin` give x and y alone.")
+    bottom: Any = _key(None, "The elevation of each layer's bottom [L], the lowest first: numbers or maps.")
+
+
+class ModflowSection(Section):
+    simulation: str = _key(..., "The name file of a MODFLOW 6 simulation, such as `mfsim.nam`.")
 
 
 # The other keys of [field] are the arguments of the model, of the generator, or of `read_field`.
@@ -115,6 +124,44 @@ class WellSection(Section):
     radius: Number | None = _key(None, "Its radius [L]. The result then has the head in the well itself.")
 
 
+_BY_CELL = "a number, a list with one for each cell, or the name of a column"
+
+
+class CellsSection(Section):
+    name: str | None = _key(None, "A name for messages and results.")
+    cells: Any = _key(None, "The indices (x, y, z) of its cells, from 0; with `file`, their columns.")
+    points: Any = _key(None, "In place of `cells`, a place in each of them [L].")
+    file: str | None = _key(None, "A table with a row for each cell.")
+    coordinates: list[Any] | None = _key(None, "The table's columns of places [L]; by default x, y and z.")
+    sheet: str | None = _key(None, "The sheet of a spreadsheet, by name.")
+    format: str | None = _key(None, "The format of the file, if it is not detected correctly.")
+    delimiter: str | None = _key(None, "The character between columns, if it is not detected correctly.")
+    decimal: str | None = _key(None, "The decimal mark, a point or a comma, if it is not detected correctly.")
+    encoding: str | None = _key(None, "The encoding of the text, if it is not detected correctly.")
+
+
+class FixedHeadsSection(CellsSection):
+    head: Any = _key(..., f"The head in the cell [L]: {_BY_CELL}.")
+
+
+class ExchangeSection(CellsSection):
+    conductance: Any = _key(..., f"The flow into a cell for each unit of head [L²/T]: {_BY_CELL}.")
+    conductance_factor: Number = _key(1.0, "A factor on all its conductances, to sweep or to draw.")
+
+
+class GeneralHeadsSection(ExchangeSection):
+    head: Any = _key(..., f"The head outside the aquifer [L]: {_BY_CELL}.")
+
+
+class RiversSection(ExchangeSection):
+    stage: Any = _key(..., f"The level of the water [L]: {_BY_CELL}.")
+    bottom: Any = _key(..., f"The bottom of the bed [L], below which leakage grows no more: {_BY_CELL}.")
+
+
+class DrainsSection(ExchangeSection):
+    elevation: Any = _key(..., f"The head above which it takes water [L]: {_BY_CELL}.")
+
+
 class FlowSection(Section):
     gradient: Number | None = _key(None, "The fall of head per length [L/L]. It fixes the head at gradient × "
                                    "length on the low face along `direction`, and at 0 on the high face.")
@@ -125,6 +172,16 @@ class FlowSection(Section):
                                              '`"closed"`. A head or a flux is a number or a map.')
     recharge: Any = _key(None, "Water that enters from above [L/T]: a number, or a map seen from above.")
     wells: Items[WellSection] = _key([], "A table for each well.")
+    fixed_heads: Items[FixedHeadsSection] | None = _key(None, "A table for each set of cells of known head.")
+    general_heads: Items[GeneralHeadsSection] | None = (
+        _key(None, "A table for each set of cells that exchange water with a head outside."))
+    rivers: Items[RiversSection] | None = _key(None, "A table for each river.")
+    drains: Items[DrainsSection] | None = _key(None, "A table for each drain.")
+    water_table: Any = _key(None, 'Gives the aquifer a water table, in the form `"newton"` (or true) or '
+                            '`"standard"`; or a table of the arguments of `WaterTable`.')
+    convertible: Any = _key(None, "Where the water table may lie: a flag for each layer, the lowest first, "
+                            "or a map in which 0 is confined. By default everywhere.")
+    initial_head: Any = _key(None, "The head to start from [L]: a number, one for each layer, or a map.")
     active: Any = _key(None, "A map of codes. Only the cells whose code is above 0 take part.")
     vertical_ratio: Number = _key(1.0, "The conductivity along the last axis divided by K.")
     tolerance: Number = _key(1e-8, "The relative error allowed in the water balance and the heads.")
@@ -224,10 +281,12 @@ class Study(Section):
         With a realization's number, it fixes every random number.
     realizations : int
         The size of the ensemble.
-    units, grid : section
+    units, grid : section or None
         The names of the units of length and time, and the cells.
+    modflow : section or None
+        A MODFLOW 6 simulation, which stands for ``grid`` and ``flow``.
     field : dict
-        The model and generator of ln K, or the file that holds it.
+        The model and generator of ln K, or the file that holds it. It may be empty beside ``modflow``.
     conditioning, upscaling, flow, transport, contaminant : section or None
         The optional steps of each realization.
     observations : section or None
@@ -249,8 +308,9 @@ class Study(Section):
     realizations: Annotated[int, Field(ge=1, le=MAX_REALIZATIONS)] = (
         _key(1, "The number of fields, at most 10⁸. They are numbered from 0."))
     units: UnitsSection | None = _key(None, "Names for the units.")
-    grid: GridSection = _key(..., "The cells.")
-    field: dict[str, Any] = _key(..., "Where the conductivity comes from.")
+    grid: GridSection | None = _key(None, "The cells. Required without `[modflow]`.")
+    modflow: ModflowSection | None = _key(None, "A MODFLOW 6 model, in place of `[grid]` and `[flow]`.")
+    field: dict[str, Any] = _key({}, "Where the conductivity comes from. Required without `[modflow]`.")
     conditioning: ConditioningSection | None = _key(None, "Measurements that every field honours.")
     upscaling: UpscalingSection | None = _key(None, "The conductivity of blocks of cells.")
     flow: FlowSection | None = _key(None, "Steady flow through each field.")
@@ -273,6 +333,11 @@ class Study(Section):
         open_ended = isinstance(tables, Mapping) and "precision" in tables
         return {"realizations": PRECISION_REALIZATIONS, **tables} if open_ended else tables
 
+    @property
+    def has_flow(self) -> bool:
+        """Whether flow is solved, as ``flow`` or ``modflow`` describes it."""
+        return bool(self.flow or self.modflow)
+
     def tables(self) -> dict[str, Any]:
         """Give the study as nested dictionaries, as TOML holds it and as `load_study` takes it."""
         return self.model_dump(exclude_none=True)
@@ -283,7 +348,9 @@ def sections(section: type[Section] = Study, path: str = "") -> dict[str, type[S
     """Every section by its dotted name, which is empty for the top."""
     found = {path: section}
     for name, field in section.model_fields.items():
-        for kind in (field.annotation, *typing.get_args(field.annotation)):
+        kinds = [field.annotation]
+        for kind in kinds:
+            kinds += typing.get_args(kind)
             if isinstance(kind, type) and issubclass(kind, Section):
                 found |= sections(kind, f"{path}.{name}".lstrip("."))
     return found
@@ -306,8 +373,16 @@ def _explain(error: Mapping[str, Any]) -> str:
 
 
 def validated(tables: Mapping[str, Any], origin: str) -> Study:
+    if tables.get("modflow") is None:
+        problems = [f"{key} is missing" for key in ("grid", "field") if tables.get(key) is None]
+    else:
+        beside = [key for key in ("grid", "flow") if tables.get(key) is not None]
+        problems = [f"[modflow] gives the grid and the flow, so leave out [{key}]" for key in beside]
     try:
-        return Study.model_validate(tables)
+        study = Study.model_validate(tables)
     except pydantic.ValidationError as error:
-        problems = sorted(error.errors(), key=lambda problem: problem["type"] != "extra_forbidden")
-        raise InputError(f"{origin}: " + "\n  ".join(map(_explain, problems[:10]))) from None
+        found = sorted(error.errors(), key=lambda problem: problem["type"] != "extra_forbidden")
+        problems = [*map(_explain, found[:10]), *problems]
+    if problems:
+        raise InputError(f"{origin}: " + "\n  ".join(problems))
+    return study

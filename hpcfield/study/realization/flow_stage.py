@@ -1,23 +1,16 @@
 """The stage that solves the flow through each field."""
 
 from collections.abc import Iterator
-from typing import Any
 
-import numpy as np
-
-import hpcfield
-from hpcfield.errors import InputError
 from hpcfield.flow.solve import flow_memory
 from hpcfield.flow.solver import FlowSolver
 from hpcfield.grid import AXES, Grid
 from hpcfield.parallel.decomposition.partition import Partition, box_shape
-from hpcfield.study.config.models import require_known
 from hpcfield.study.realization.outputs import Coordinate, Outcome, Output
-from hpcfield.study.realization.stage import Setup, Stage, block_bytes, read_map
+from hpcfield.study.realization.stage import Setup, Stage, block_bytes
 from hpcfield.study.realization.subgrid import report_skin
 from hpcfield.study.run.task import Decomposed
 
-_CONDITIONS = {"head": "FixedHead", "flux": "FixedFlux"}
 _RADIUS = "a well with a radius"
 
 
@@ -76,20 +69,12 @@ class FlowStage(Stage):
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
-        settings, grid = setup.study.flow, setup.grid
-        assert settings
-        self.options = options = settings.model_dump(exclude_none=True)
-        options["active"] = setup.active
-        faces = settings.boundaries or {}
-        options["boundaries"] = {face: _boundary(face, given, setup) for face, given in faces.items()}
-        options["wells"] = [hpcfield.Well(**well) for well in options["wells"]]
+        self.options = options = {"wells": [], **setup.site.options, "active": setup.active}
         self.has = {_RADIUS: any(well.radius for well in options["wells"])}
         radii = [well.radius for well in options["wells"] if well.radius and well.rate]
         if radii and (subgrid := setup.stages["field"].source.subgrid):
             report_skin(setup, subgrid, min(radii))
-        if isinstance(settings.recharge, dict):
-            options["recharge"] = _read_face("recharge", settings.recharge, "z", setup)
-        self.solver = FlowSolver(grid, **options)
+        self.solver = FlowSolver(self.grid, **options)
         self.solver.check()
 
     def coordinates(self) -> Iterator[Coordinate]:
@@ -101,30 +86,3 @@ class FlowStage(Stage):
 
     def run(self, outcome: Outcome) -> None:
         outcome.flow, outcome.velocity = self.solver.solve_once(outcome.log_k), None
-
-
-def _boundary(face: str, given: Any, setup: Setup) -> Any:
-    if given == "closed":
-        return hpcfield.NoFlow()
-    if not isinstance(given, dict) or len(given) != 1:
-        raise InputError(
-            f'boundaries.{face} must be {{ head = … }}, {{ flux = … }} or "closed", not {given!r}'
-        )
-    require_known(given, _CONDITIONS, f"boundaries.{face}")
-    ((kind, values),) = given.items()
-    if isinstance(values, dict) and setup.grid.dim > 1:
-        values = _read_face(f"boundaries.{face}.{kind}", values, face[:1], setup)
-    return getattr(hpcfield, _CONDITIONS[kind])(values)
-
-
-def _read_face(name: str, table: dict[str, Any], axis: str, setup: Setup) -> np.ndarray:
-    """A map over the axes other than one, whole on every rank; the block if the grid lacks that axis."""
-    grid = setup.grid
-    if axis not in AXES[: grid.dim]:
-        return read_map(name, table, grid, setup.active)
-    kept = [index for index in range(grid.dim) if AXES[index] != axis]
-    box: list[Any] = [[each[i] for i in kept] for each in (grid.cells, grid.spacing, grid.origin)]
-    face = Grid(*box)
-    # The solver knows which of the face's values it uses, and refuses a gap in those.
-    with grid.comm.agree_on_errors():
-        return read_map(name, table, face, None if setup.active is None else np.zeros(face.shape, bool))

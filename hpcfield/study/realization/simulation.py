@@ -11,13 +11,15 @@ from hpcfield.errors import InputError
 from hpcfield.grid import Grid
 from hpcfield.parallel.mpi.communicator import Communicator
 from hpcfield.study.config.differences import with_rules
+from hpcfield.study.config.grid import grid_of, is_box, resolved
 from hpcfield.study.config.load import input_digests, plain
 from hpcfield.study.config.models import section
 from hpcfield.study.config.schema import Study
+from hpcfield.study.config.stress_cells import KINDS
 from hpcfield.study.realization.outputs import Outcome, Output
 from hpcfield.study.realization.stage import Setup, Stage, block_bytes
 from hpcfield.study.results.averaged import with_quantities
-from hpcfield.study.results.schema import build_schema
+from hpcfield.study.results.schema import build_schema, with_site
 from hpcfield.study.run.task import Record
 
 # By section, in the order in which they run. Only those that a study has are imported.
@@ -39,6 +41,17 @@ def all_outputs() -> list[tuple[str, Output]]:
     return [(name, output) for name, path in STAGES.items() for output in resolve_name(path).OUTPUTS]
 
 
+def _has(study: Study, stage: str) -> bool:
+    return study.has_flow if stage == "flow" else getattr(study, stage) is not None
+
+
+def is_site(study: Study, grid: Grid) -> bool:
+    """Whether a study has more than a confined box, so that its result describes the cells one by one."""
+    if not (study.grid and grid.has_equal_cells and is_box(study.grid.model_dump(exclude_none=True))):
+        return True
+    return bool(study.flow and study.flow.given(*KINDS, "water_table"))
+
+
 class Simulation:
     """All ranks of the `world` build one together, each for its `group`; bad input stops them all.
 
@@ -48,14 +61,13 @@ class Simulation:
     def __init__(self, study: Study, group: Communicator, world: Communicator | None) -> None:
         self.study, self.notes = study, list[str]()
         digests = (world or group).share(lambda: input_digests(study.tables()))
-        with section("grid"):
-            self.grid = grid = Grid(**study.grid.model_dump(), comm=group)
-        usual = [] if study.flow else ["log_conductivity"]
+        self.grid = grid = grid_of(study, group)
+        usual = [] if study.has_flow else ["log_conductivity"]
         save = usual if study.output.save is None else study.output.save
         setup = Setup(study, grid, world, set(save), self.notes)
         if study.quantities:
             setup.wanted.add("steps")  # which also brings the particles' last positions
-        kinds = {name: resolve_name(STAGES[name]) for name in study.given(*STAGES)}
+        kinds = {name: resolve_name(STAGES[name]) for name in STAGES if _has(study, name)}
         setup.require_memory(block_bytes(grid) + max(kind.least_memory(grid) for kind in kinds.values()))
         self._kinds = kinds
         self._build_stages(setup)
@@ -63,13 +75,16 @@ class Simulation:
             chosen = self._select_outputs(save)
         setup.require_memory(self.memory(grid))
         source, tables = setup.stages["field"].source, study.tables()
-        tables["grid"] = {key: getattr(grid, key) for key in tables["grid"]}
+        if "grid" in tables:
+            tables["grid"] = resolved(tables["grid"], grid)
         tables |= {"field": source.table, "output": tables["output"] | chosen}
         self.manifest = {"study": plain(tables), "inputs": with_rules(digests)}
         coordinates = [coordinate for stage in self._stages for coordinate in stage.coordinates()]
         error = source.covariance_error() if world else None
         found = setup.attributes | ({} if error is None else {"covariance_error": error})
         self.schema = build_schema(self.manifest, grid, coordinates, self._saved, self._mapped, found)
+        if is_site(study, grid):
+            self.schema = with_site(self.schema, self.manifest["study"], setup.site)
         self.description = f"{' × '.join(map(str, grid.cells))} cells, {source.description}"
 
     def _build_stages(self, setup: Setup) -> None:
@@ -86,6 +101,8 @@ class Simulation:
         other.study = setup.study = study
         setup.world, setup.notes, setup.stages = setup.world and self.grid.comm, [], dict(kept)
         setup.attributes, setup.reports = {}, False
+        if "flow" not in kept:
+            vars(setup).pop("site", None)
         other._build_stages(setup)
         return other
 
@@ -111,7 +128,7 @@ class Simulation:
         listed = [(name, output) for name, output in all_outputs() if output.mappable or key == "save"]
         known = {output.request: (name, output) for name, output in listed if output.request}
         name, output = known[checks.choice(f"entry of {key}", request, sorted(known))]
-        lacking = f"[{name}]" if getattr(self.study, name) is None else output.needs
+        lacking = f"[{name}]" if not _has(self.study, name) else output.needs
         return InputError(f"{key} lists {request}, which needs {lacking}")
 
     def memory(self, grid: Grid) -> int:

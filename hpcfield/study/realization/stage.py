@@ -9,14 +9,15 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-import hpcfield
-from hpcfield import checks
 from hpcfield.errors import ConvergenceError, InputError
-from hpcfield.grid import AXES, Grid
+from hpcfield.flow.site import Site
+from hpcfield.grid import Grid
 from hpcfield.parallel.mpi.communicator import Communicator
-from hpcfield.study.config.models import Table, call, keys_of, require_known, section
+from hpcfield.study.config.inputs import read_map as read_map
+from hpcfield.study.config.inputs import read_points as read_points
 from hpcfield.study.config.schema import Study
 from hpcfield.study.realization.outputs import Coordinate, Outcome, Output
+from hpcfield.study.realization.site import site_of
 from hpcfield.study.run import resources
 
 
@@ -40,15 +41,18 @@ class Setup:
             resources.require_memory(self.world, arrays)
 
     @cached_property
+    def site(self) -> Site:
+        """The grid with all that sets the flow, from `[grid]` and `[flow]` or from `[modflow]`."""
+        return site_of(self.study, self.grid, self.loaded.setdefault("flow", {}))
+
+    @property
+    def has_flow(self) -> bool:
+        return self.study.has_flow
+
+    @property
     def active(self) -> np.ndarray | None:
         """Which cells of this rank's block take part; None if the study does not say."""
-        if not self.study.flow or self.study.flow.active is None:
-            return None
-        with section("flow"):
-            codes = read_map(
-                "active", self.study.flow.active, self.grid, np.zeros(self.grid.block_shape, bool)
-            )
-        return checks.active_cells("active", codes)
+        return self.site.active
 
 
 class Stage(ABC):
@@ -94,35 +98,3 @@ class Stage(ABC):
 def block_bytes(grid: Grid) -> int:
     """The size of one number for each cell of this rank's block."""
     return 8 * math.prod(grid.block_shape)
-
-
-def read_map(name: str, given: Any, grid: Grid, active: np.ndarray | None = None) -> np.ndarray:
-    """This rank's block of a map: a table such as {file = "porosity.npy"}, or nested lists.
-
-    Cells that are not `active` may lack a value, and then get NaN.
-    """
-    if isinstance(given, list):
-        if (whole := checks.real_array(name, given, flags=True)).shape != grid.shape:
-            raise InputError(f"{name} must have the grid's shape, {grid.shape}, not {whole.shape}")
-        return whole[grid.block].copy()
-    require_known(given, ["file", *keys_of(hpcfield.io.read_array, "path", "grid", "active")], name)
-    if "file" not in given:
-        raise InputError(f"{name} needs the key file")
-    options = {key: value for key, value in given.items() if key != "file"}
-    return hpcfield.io.read_array(given["file"], grid, active=active, **options)
-
-
-def read_points(points: Any, grid: Grid) -> np.ndarray:
-    """The places that a study lists, or those in a table such as {file = "wells.csv"}."""
-    if isinstance(points, dict):
-        known = ["file", "coordinates", *keys_of(hpcfield.io.read_coordinates, "path", "columns")]
-        require_known(points, known, "points")
-        if "file" not in points:
-            raise InputError("points needs the key file")
-        table: Table = {"coordinates": AXES[: grid.dim], **points}
-        renamed = {"file": "path", "coordinates": "columns"}
-        with grid.comm.agree_on_errors():
-            points = call(
-                hpcfield.io.read_coordinates, "points", {renamed.get(k, k): table[k] for k in table}
-            )
-    return checks.points("points", points, grid.dim)

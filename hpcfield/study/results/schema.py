@@ -5,6 +5,7 @@ import platform
 import re
 import sys
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,10 +13,13 @@ import tomli_w
 
 import hpcfield
 from hpcfield.analysis.moments import TERMS
+from hpcfield.flow.site import Site
 from hpcfield.grid import AXES, Grid
+from hpcfield.io.result.geometry import ELEVATION, geometry_variables
 from hpcfield.io.result.schema import MEMBER, SUMS, Schema, Variable
 from hpcfield.parallel.mpi.launch import mpi_version
 from hpcfield.study.realization.outputs import YES_OR_NO, Coordinate, Output
+from hpcfield.study.results.site_variables import site_variables
 
 _LIBRARIES = ("hpcfield", "numpy", "scipy", "numba", "llvmlite", "pyfftw", "netCDF4")
 
@@ -31,7 +35,7 @@ def described(study: Mapping[str, Any], description: str, units: str, power: int
 
     V is a volume: a grid of fewer than three dimensions is one unit thick, so there it is L2 or L.
     """
-    known, dim = study.get("units", {}), len(study["grid"]["cells"])
+    known, dim = study.get("units", {}), len(study["grid"]["cells"]) if "grid" in study else 3
     names = {
         "L": known.get("length"),
         "V": known.get("length"),
@@ -59,9 +63,12 @@ def _dimensions(output: Output, dim: int) -> Iterator[str]:
 
 def _grid_coordinates(grid: Grid) -> Iterator[Coordinate]:
     for axis, name in enumerate(AXES[: grid.dim]):
-        faces = grid.origin[axis] + grid.spacing[axis] * np.arange(grid.cells[axis] + 1)
-        yield Coordinate(name, grid.centres(axis), f"{name} of cell centres", "L", name)
-        yield Coordinate(f"{name}_face", faces, f"{name} of cell faces", "L", name)
+        if axis == 2 and not grid.has_flat_layers:
+            yield Coordinate(name, range(grid.cells[2]), "number of the layer, from the lowest")
+            yield Coordinate("z_face", range(grid.cells[2] + 1), "number of the surface, from the lowest")
+        else:
+            yield Coordinate(name, grid.centres(axis), f"{name} of cell centres", "L", name)
+            yield Coordinate(f"{name}_face", grid.edges(axis), f"{name} of cell faces", "L", name)
     yield Coordinate("axis", list(AXES[: grid.dim]), "axis")
 
 
@@ -77,6 +84,25 @@ def _coordinate_variable(study: Mapping[str, Any], coordinate: Coordinate) -> Va
         attributes |= {"axis": axis.upper(), **kind}
     values = values.astype(float if coordinate.units else np.int32)
     return Variable(name, (coordinate.over or name,), attributes, values.dtype.str[1:], values)
+
+
+def with_site(schema: Schema, study: Mapping[str, Any], site: Site) -> Schema:
+    """With the true shape of the cells, and what acts on each. All ranks of the site's grid call it."""
+    unit = {key: value for key, value in described(study, "", "L").items() if key == "units"}
+    more = [*geometry_variables(site.grid, unit), *site_variables(site)]
+    attributes = dict(schema.attributes)
+    if not site.grid.has_flat_layers:
+        more += [_coordinate_variable(study, c) for c in _grid_coordinates(site.grid) if c.name == "z_face"]
+        attributes["coordinates"] = ELEVATION  # xarray then gives it with every array over the grid
+    sizes = {d: n for each in more for d, n in zip(each.dimensions, np.shape(each.values), strict=True)}  # type: ignore[arg-type]
+    bounded = {each.dimensions[0]: each.name for each in more if each.name.endswith("_bounds")}
+    variables = tuple(
+        replace(each, attributes={**each.attributes, "bounds": bounded[each.name]})
+        if each.name in bounded
+        else each
+        for each in schema.variables
+    )
+    return Schema(schema.sizes, variables, attributes).joined(Schema(sizes, tuple(more), {}))
 
 
 def build_schema(

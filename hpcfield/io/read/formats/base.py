@@ -93,8 +93,14 @@ class Request(NamedTuple):
             "placed": tuple(index for index, axis in own.items() if axis.placed),
         }
 
+    def mismatch(self, dimension: Dimension, axis: int) -> str | None:
+        """How a coordinate differs from the cells' centres. Layers that are not flat have only an order."""
+        if axis == 2 and not self.grid.has_flat_layers:
+            return None
+        return dimension.mismatch(self.grid.centres(axis), np.diff(self.grid.edges(axis)))
+
     def check_centres(self, dimension: Dimension, axis: int) -> None:
-        mismatch = dimension.mismatch(self.grid.centres(axis), self.grid.spacing[axis])
+        mismatch = self.mismatch(dimension, axis)
         if mismatch and self.check_coordinates:
             raise InputError(
                 f"{self.path}: {mismatch}; match origin and spacing, or set check_coordinates to false"

@@ -93,13 +93,13 @@ def _spatial_dimensions(request: Request, variable: Any, labels: dict[str, Dimen
 
 def _directions(request: Request, dimensions: list[Dimension | None]) -> dict[str, Any]:
     """Which way the dimension along each axis runs, once its coordinates are found to be the grid's."""
-    grid, descending, placed, unstated = request.grid, [], [], []
+    descending, placed, unstated = [], [], []
     for axis, dimension in enumerate(dimensions):
         if dimension is None:
             continue
         request.check_centres(dimension, axis)
         descends = dimension.descends(str(request.path))
-        fits = dimension.places is not None and not dimension.mismatch(grid.centres(axis), grid.spacing[axis])
+        fits = dimension.places is not None and not request.mismatch(dimension, axis)
         # Levels that are only numbered, under a name that says nothing, could begin at either end.
         if descends is None or (axis == 2 and dimension.axis is None and not fits and dimension.size > 1):
             unstated.append(axis)

@@ -1,0 +1,48 @@
+"""What a result file records of a site beside its geometry: the active cells, and where stresses act."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from hpcfield.flow.site import Site
+from hpcfield.grid import AXES
+from hpcfield.io.result.geometry import ACTIVE, STRESS_BITS, STRESSES
+from hpcfield.io.result.schema import Variable
+from hpcfield.study.realization.outputs import YES_OR_NO
+
+
+def site_variables(site: Site) -> Iterator[Variable]:
+    """All ranks of the grid call it. Each gets whole arrays, of one byte a cell."""
+    grid = site.grid
+    dimensions = AXES[: grid.dim][::-1]
+    if site.active is not None:
+        whole = np.empty(grid.shape, "i1")
+        for rank, block in enumerate(grid.comm.allgather(site.active)):
+            whole[grid.partition.box(rank)] = block
+        described = {"long_name": "whether the cell takes part in the flow", **YES_OR_NO}
+        yield Variable(ACTIVE, dimensions, described, "i1", whole, complete=True)
+    kinds = np.zeros(grid.shape, "i1")
+    for options in (site.options, *map(vars, site.periods)):
+        for kind, bit in STRESS_BITS.items():
+            for each in options.get(kind) or ():
+                kinds[_well_cells(each, site) if kind == "wells" else tuple(each.cells.T[::-1])] |= bit
+    if kinds.any():
+        flags = {
+            "flag_masks": np.array(list(STRESS_BITS.values()), "i1"),
+            "flag_meanings": " ".join(STRESS_BITS),
+        }
+        described = {"long_name": "what acts on the cell", **flags}
+        yield Variable(STRESSES, dimensions, described, "i1", kinds, complete=True)
+
+
+def _well_cells(well: Any, site: Site) -> tuple[Any, ...]:
+    """The cell of a well, or the cells of its column that it is open to, as an index [z, y, x]."""
+    grid = site.grid
+    place = np.r_[well.position, grid.origin[len(well.position) :]]
+    cell = np.clip(grid.to_cells([place])[0].astype(int), 0, np.subtract(grid.cells, 1))
+    if grid.dim < 3 or (len(well.position) == 3 and well.screen is None):
+        return tuple(cell[::-1])
+    faces = grid.surfaces[:, cell[1], cell[0]]
+    low, high = well.screen or (-np.inf, np.inf)
+    return np.flatnonzero((faces[1:] > low) & (faces[:-1] < high)), cell[1], cell[0]
