@@ -27,7 +27,9 @@ def _code(words: Iterable[str]) -> str:
 
 def _keys(path: str) -> Rows:
     yield "key", "default", "meaning"
-    for name, field in schema.sections()[path].model_fields.items():
+    kind = schema.CellsSection if path == "cells" else schema.sections()[path]
+    shared = schema.CellsSection.model_fields if schema.CellsSection in kind.__mro__[1:] else ()
+    for name, field in ((name, field) for name, field in kind.model_fields.items() if name not in shared):
         if path or not (name in schema.sections() or name == "field"):
             default = field.default
             shown = "required" if field.is_required() else "" if default in (None, []) else None

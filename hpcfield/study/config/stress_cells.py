@@ -5,29 +5,22 @@ from typing import Any
 
 import numpy as np
 
-import hpcfield
 from hpcfield import checks
 from hpcfield.axis_names import bare
 from hpcfield.errors import InputError, InputWarning
+from hpcfield.flow.stresses import KINDS
 from hpcfield.grid import AXES, Grid
 from hpcfield.study.config.inputs import place_columns
+from hpcfield.study.config.models import keys_of
 from hpcfield.study.config.schema import CellsSection
 
-# By key of [flow]: the class, and the values that it takes for each cell.
-KINDS = {
-    "fixed_heads": ("FixedHeadCells", ("head",)),
-    "general_heads": ("GeneralHead", ("head", "conductance")),
-    "rivers": ("River", ("stage", "conductance", "bottom")),
-    "drains": ("Drain", ("elevation", "conductance")),
-}
 _TABLE_OPTIONS = ("format", "delimiter", "decimal", "encoding", "sheet")
 _COUNTED_AS_MODFLOW = {"row", "layer", "lay"}
 
 
 def stress_of(kind: str, table: CellsSection, grid: Grid, loaded: dict[str, Any]) -> Any:
     """The object that a table describes. `loaded` keeps what has been read, for other values of its keys."""
-    name, keys = KINDS[kind]
-    values = {key: getattr(table, key) for key in keys}
+    values = table.given(*keys_of(KINDS[kind], "cells", "name"))
     columns = {key: value for key, value in values.items() if isinstance(value, str)}
     if table.file is None:
         if columns:
@@ -43,8 +36,8 @@ def stress_of(kind: str, table: CellsSection, grid: Grid, loaded: dict[str, Any]
         values |= read
     if "conductance" in values:
         factor = checks.non_negative("conductance_factor", table.conductance_factor)  # type: ignore[attr-defined]
-        values["conductance"] = factor * checks.unwrapped(_numbers(values["conductance"]))
-    return getattr(hpcfield, name)(cells, **values, name=table.name)
+        values["conductance"] = factor * _numbers(values["conductance"])
+    return KINDS[kind](cells, **values, name=table.name)
 
 
 def _numbers(conductance: Any) -> Any:

@@ -8,6 +8,7 @@ from typing import Any
 from hpcfield import checks
 from hpcfield.analysis.moments import HELD_TERMS
 from hpcfield.errors import InputError
+from hpcfield.flow.stresses import KINDS
 from hpcfield.grid import Grid
 from hpcfield.parallel.mpi.communicator import Communicator
 from hpcfield.study.config.differences import with_rules
@@ -15,7 +16,6 @@ from hpcfield.study.config.grid import grid_of, is_box, resolved
 from hpcfield.study.config.load import input_digests, plain
 from hpcfield.study.config.models import section
 from hpcfield.study.config.schema import Study
-from hpcfield.study.config.stress_cells import KINDS
 from hpcfield.study.realization.outputs import Outcome, Output
 from hpcfield.study.realization.stage import Setup, Stage, block_bytes
 from hpcfield.study.results.averaged import with_quantities

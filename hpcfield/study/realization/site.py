@@ -9,11 +9,12 @@ import hpcfield
 from hpcfield import checks
 from hpcfield.errors import InputError
 from hpcfield.flow.site import Site
+from hpcfield.flow.stresses import KINDS
 from hpcfield.grid import Grid
 from hpcfield.study.config.inputs import read_face, read_map
 from hpcfield.study.config.models import call, require_known, section
 from hpcfield.study.config.schema import FlowSection, Study
-from hpcfield.study.config.stress_cells import KINDS, stress_of
+from hpcfield.study.config.stress_cells import stress_of
 
 _CONDITIONS = {"head": "FixedHead", "flux": "FixedFlux"}
 _PLAIN_KEYS = ("gradient", "direction", "sides", "vertical_ratio", "tolerance", "max_iterations")
