@@ -13,8 +13,8 @@ from hpcfield.io.result.reader import Result
 from hpcfield.io.result.schema import Schema
 from hpcfield.io.result.writer import ResultWriter
 from hpcfield.parallel.decomposition import partition
+from hpcfield.parallel.file_system import is_coherent, view_of
 from hpcfield.parallel.mpi.rank_pool import RankPool
-from hpcfield.study.checkpoint.file_system import is_coherent, view_of
 from hpcfield.study.checkpoint.inventory import Inventory, SavedFile
 from hpcfield.study.checkpoint.store import Store
 from hpcfield.study.results import averaged, statistics

@@ -12,8 +12,8 @@ from hpcfield.io.result.schema import CONVERGED, MEMBER, RESTS, SUMS, Schema, fa
 from hpcfield.io.result.writer import ResultWriter
 from hpcfield.parallel.decomposition import partition, redistribute
 from hpcfield.parallel.decomposition.partition import Partition
+from hpcfield.parallel.file_system import is_coherent, view_of
 from hpcfield.parallel.mpi.communicator import Communicator
-from hpcfield.study.checkpoint.file_system import is_coherent, view_of
 from hpcfield.study.checkpoint.inventory import Shard
 from hpcfield.study.checkpoint.store import Store
 from hpcfield.study.run.task import Decomposed, Record

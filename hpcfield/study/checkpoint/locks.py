@@ -21,7 +21,7 @@ from pathlib import Path
 import psutil
 
 from hpcfield.errors import InputError
-from hpcfield.study.checkpoint import file_system
+from hpcfield.parallel import file_system
 
 LEASE_SECONDS = 30.0
 _ABANDONED_SECONDS = 86_400.0  # for the temporary file of a process that cannot be looked up

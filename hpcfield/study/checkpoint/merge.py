@@ -15,9 +15,9 @@ import tomli_w
 from hpcfield.errors import InputError
 from hpcfield.io.result.schema import failure_attributes
 from hpcfield.io.result.writer import set_attributes
+from hpcfield.parallel.file_system import publish, remove
 from hpcfield.study.checkpoint.advice import shortfall
 from hpcfield.study.checkpoint.assemble import Poll, assemble
-from hpcfield.study.checkpoint.file_system import publish, remove
 from hpcfield.study.checkpoint.inventory import Inventory
 from hpcfield.study.checkpoint.store import Store, manifest_of
 from hpcfield.study.config.differences import differences

@@ -18,10 +18,10 @@ from typing import Any
 
 from hpcfield.errors import InputError
 from hpcfield.io.result.reader import Result
+from hpcfield.parallel.file_system import copy_permissions, in_use, publish, remove
 from hpcfield.parallel.mpi.communicator import Communicator
 from hpcfield.parallel.mpi.rank_pool import RankPool, rank_pool
 from hpcfield.study.checkpoint.checksums import checksums
-from hpcfield.study.checkpoint.file_system import copy_permissions, in_use, publish, remove
 from hpcfield.study.checkpoint.inventory import Inventory, SavedFile, Shard, manifest_in
 from hpcfield.study.checkpoint.locks import Locks, is_abandoned, signature
 

@@ -16,9 +16,9 @@ from hpcfield.io.result.groups import write_groups
 from hpcfield.io.result.reader import Result
 from hpcfield.io.result.schema import MEMBER, TASKS, Schema
 from hpcfield.io.result.writer import ResultWriter
+from hpcfield.parallel.file_system import remove
 from hpcfield.study.checkpoint.advice import about_failures, how_to_resume, ranges
 from hpcfield.study.checkpoint.assemble import Poll
-from hpcfield.study.checkpoint.file_system import remove
 from hpcfield.study.checkpoint.inventory import Inventory
 from hpcfield.study.checkpoint.merge import merge_lock, merge_store, publish_merged, refuse_incomplete, stamp
 from hpcfield.study.checkpoint.resume import start_lock

@@ -16,7 +16,7 @@ from hpcfield.errors import InputError
 from hpcfield.io.result.groups import write_alone
 from hpcfield.io.result.reader import Result
 from hpcfield.io.result.schema import TASKS
-from hpcfield.study.checkpoint.file_system import publish, remove
+from hpcfield.parallel.file_system import publish, remove
 from hpcfield.study.checkpoint.inventory import Inventory, SavedFile, Shard
 from hpcfield.study.checkpoint.store import Store
 from hpcfield.study.config.differences import differences

@@ -7,8 +7,8 @@ from typing import Any
 
 import hpcfield
 from hpcfield.errors import InputError
+from hpcfield.parallel import file_system
 from hpcfield.parallel.mpi.communicator import Communicator
-from hpcfield.study.checkpoint import file_system
 from hpcfield.study.checkpoint.store import Store
 from hpcfield.study.config.differences import differences
 from hpcfield.study.run.task import Ensemble

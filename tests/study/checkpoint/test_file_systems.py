@@ -14,7 +14,8 @@ from pathlib import Path
 import pytest
 
 import hpcfield as hf
-from hpcfield.study.checkpoint import file_system, locks
+from hpcfield.parallel import file_system
+from hpcfield.study.checkpoint import locks
 from hpcfield.study.checkpoint.inventory import Shard
 from hpcfield.study.checkpoint.store import Store
 from tests.studies import contents, parts

@@ -15,9 +15,9 @@ from hypothesis import strategies as st
 import hpcfield as hf
 from hpcfield.io.result import raw_offsets, writer
 from hpcfield.io.result.raw_offsets import InPlaceWriter
+from hpcfield.parallel import file_system
 from hpcfield.parallel.decomposition import partition
 from hpcfield.parallel.mpi.rank_pool import RankPool
-from hpcfield.study.checkpoint import file_system
 from hpcfield.study.checkpoint.checksums import checksums
 from hpcfield.study.realization.simulation import Simulation
 from hpcfield.study.run import agreement
