@@ -1,0 +1,1 @@
+"""An iterative ensemble smoother, which makes fields honour measured heads and flows."""

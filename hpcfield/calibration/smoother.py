@@ -1,0 +1,164 @@
+"""The steps of the smoother: ES-MDA (Emerick and Reynolds 2013), then corrections. It knows no physics."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hpcfield import checks
+from hpcfield.calibration import diagnosis
+from hpcfield.calibration.correction import Search
+from hpcfield.calibration.step import Step
+from hpcfield.calibration.update import Update
+from hpcfield.errors import InputError
+from hpcfield.random import Stream
+
+FEWEST_MEMBERS = 4
+MOST_ASSIMILATIONS = 50
+CORRECTIONS = 4
+MOST_STEPS = MOST_ASSIMILATIONS + CORRECTIONS
+GROWTH = 8.0  # of the weight that the data have been given, from one step to the next
+_MOST_CHOSEN = 10
+_FARTHEST = 1e100  # errors between a prediction and its datum, beyond which squares would overflow
+
+
+@dataclass(frozen=True, eq=False)
+class Smoother:
+    """Plans each update from the predictions so far. It has no state, so a run resumes by replaying them.
+
+    `steps` counts the assimilations, and is chosen from the prior's misfit if None. With `localisation`,
+    `cross_validation` and `corrections` off, this is plain ES-MDA.
+    """
+
+    values: np.ndarray
+    errors: np.ndarray
+    seed: int
+    steps: int | None = None
+    localisation: bool = True
+    cross_validation: bool = True
+    corrections: int = CORRECTIONS
+
+    def __post_init__(self) -> None:
+        values, errors = checked_data(self.values, self.errors)
+        checks.settle(
+            self,
+            values=values,
+            errors=errors,
+            seed=Stream(self.seed, 0).seed,
+            steps=None if self.steps is None else checks.integer("steps", self.steps, 1, MOST_ASSIMILATIONS),
+            localisation=checks.flag("localisation", self.localisation),
+            corrections=checks.integer("corrections", self.corrections, 0, CORRECTIONS),
+        )
+
+    def plan(
+        self, earlier: Sequence[Step], members: Sequence[int] | np.ndarray, predictions: np.ndarray
+    ) -> tuple[Step, Update | None]:
+        """The record of an ensemble, and the update that follows it; None if it is the calibrated one."""
+        step = self._recorded(earlier, np.array(members, np.int64), np.array(predictions, float))
+        inflations = self.inflations(earlier[0] if earlier else step)
+        if step.number < len(inflations):
+            step = replace(step, inflation=float(inflations[step.number]))
+            return step, self._assimilation(step, len(inflations) - 1 - step.number)
+        if step.number >= len(inflations) + self.corrections:
+            return step, None
+        return self._correction(earlier, step)
+
+    def inflations(self, prior: Step) -> np.ndarray:
+        """The factors on the errors' variance in each assimilation. Their inverses sum to 1.
+
+        The first is about the prior's misfit, so that it asks no more of the members than they differ.
+        """
+        misfit = max(float(np.median(prior.misfit)), 1.0)
+        if self.steps is None:
+            count = min(max(math.log(misfit, GROWTH) + 0.5, 2.0), _MOST_CHOSEN)
+            weights = GROWTH ** np.arange(1.0 - math.ceil(count), 1.0)
+            weights[0] *= (1 - -count % 1) ** 2  # a further step fades in, so that rounding makes no jump
+        else:
+            weights = np.geomspace(1.0, 1 / max(misfit, self.steps**2), self.steps)[::-1]
+        return 1 / np.diff(weights, prepend=0.0)
+
+    def perturbations(self, steps_left: int, members: np.ndarray) -> np.ndarray:
+        """Standard normal numbers, (member, datum). Steps count from the last, as new ones come first."""
+        streams = (Stream(self.seed, member, "calibration") for member in members.tolist())
+        return np.array([stream.normal(len(self.values), steps_left) for stream in streams])
+
+    def warnings(self, steps: Sequence[Step]) -> list[str]:
+        """What the user must know of the steps so far. The fit is judged only once they are complete."""
+        found = [diagnosis.outside_prior(steps[0], self.values, self.errors), diagnosis.dropped(steps)]
+        if math.isnan(steps[-1].inflation) and steps[-1].search is None:
+            found += [check(steps, self.values, self.errors) for check in diagnosis.FINAL_CHECKS]
+        return [text for text in found if text]
+
+    def _recorded(self, earlier: Sequence[Step], members: np.ndarray, predictions: np.ndarray) -> Step:
+        if len(members) < FEWEST_MEMBERS:
+            raise InputError(
+                f"calibration needs at least {FEWEST_MEMBERS} members that can be solved, but step "
+                f"{len(earlier)} has {len(members)}"
+            )
+        if (np.diff(members) <= 0).any() or (earlier and not np.isin(members, earlier[-1].members).all()):
+            raise ValueError("members must rise, and one that was dropped cannot return")
+        if predictions.shape != (len(members), len(self.values)):
+            raise ValueError(f"predictions must have shape (member, datum), not {predictions.shape}")
+        scaled = self._scaled(predictions)
+        if not (usable := np.abs(scaled) < _FARTHEST).all():
+            row, datum = np.argwhere(~usable)[0]
+            raise InputError(
+                f"member {members[row]} predicts {predictions[row, datum]:g} for datum {datum}, which is "
+                f"{self.values[datum]:g} with an error of {self.errors[datum]:g}"
+            )
+        return Step(len(earlier), members, predictions, np.mean(scaled**2, axis=1))
+
+    def _scaled(self, predictions: np.ndarray) -> np.ndarray:
+        return (predictions - self.values) / self.errors
+
+    def _assimilation(self, step: Step, steps_left: int) -> Update:
+        scaled = self._scaled(step.predictions)
+        innovations = math.sqrt(step.inflation) * self.perturbations(steps_left, step.members) - scaled
+        return Update.of(
+            scaled,
+            innovations,
+            step.inflation,
+            localisation=self.localisation,
+            cross_validation=self.cross_validation,
+        )
+
+    def _correction(self, earlier: Sequence[Step], step: Step) -> tuple[Step, Update | None]:
+        prior, last, scaled = earlier[0], earlier[-1], self._scaled(step.predictions)
+        if last.search is None:
+            before = self._scaled(last.predictions)
+            aims = self._assimilation(last, 0).apply(before, before)
+            search = Search.towards(aims[last.rows(step.members)], scaled)
+        else:
+            search = last.search.of_rows(last.rows(step.members))
+        search, innovations = search.advanced(scaled)
+        if not innovations.any():
+            return step, None
+        update = Update.of(
+            self._scaled(prior.predictions[prior.rows(step.members)]),
+            innovations,
+            1.0,
+            localisation=self.localisation,
+            cross_validation=False,
+            from_prior=True,
+        )
+        return replace(step, search=search), update
+
+
+def checked_data(values: object, errors: object) -> tuple[np.ndarray, np.ndarray]:
+    """Measured values and the standard deviation of each, as new vectors."""
+    measured = np.array(checks.real_array("values", values), ndmin=1)  # type: ignore[arg-type]
+    deviations = checks.real_array("error", errors)  # type: ignore[arg-type]
+    if measured.ndim != 1 or not measured.size:
+        raise InputError(f"values must list at least one number, but have shape {measured.shape}")
+    if deviations.shape not in ((), measured.shape):
+        raise InputError(
+            f"error must be one number, or one for each of {measured.size} values, not of shape "
+            f"{deviations.shape}"
+        )
+    deviations = np.full(measured.shape, deviations)
+    if (bad := ~np.isfinite(measured)).any():
+        raise InputError(f"values must be finite, but datum {bad.argmax()} is {measured[bad][0]}")
+    if (bad := ~(np.isfinite(deviations) & (deviations > 0))).any():
+        raise InputError(f"error must be positive, but is {deviations[bad][0]:g} for datum {bad.argmax()}")
+    return measured, deviations

@@ -1,0 +1,154 @@
+"""One update of an ensemble, as a regression of each variable on the members' predictions.
+
+Arrays have a row for each member. Predictions are in units of their errors. With the anomalies A of some
+variables and Y of the predictions, the gain of Emerick and Reynolds (2013) is Aᵀ Y (Yᵀ Y + ridge)⁻¹. Here
+the inverse is split into its two symmetric square roots. One whitens the predictions, and the other the
+innovations. The coefficients between them have nearly independent sampling errors, so each can be shrunk
+alone. A symmetric root needs no truncation, and no choice among eigenvectors that rounding could change.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize
+
+from hpcfield.fields.conditioning.kriging import one_thread, row_chunks
+from hpcfield.parallel.threads import parallel_for
+
+#: A coefficient is halved where its square is this many times its sampling variance.
+HALF_WEIGHT = 3.0
+#: The most degrees of freedom that a localised regression may fit, as a share of the members.
+MOST_FREEDOM = 0.25
+_BATCH = 2**16  # numbers in each array of a batch, so that they stay in the cache
+_NARROWEST = 128  # variables in a batch, so that products of matrices keep their speed
+_TINY = 1e-300
+
+
+class Tally(NamedTuple):
+    """Sums over the variables that differ among members: their count, mean weights and variances."""
+
+    variables: float
+    weight: float
+    variance_before: float
+    variance_after: float
+
+
+@dataclass(frozen=True, eq=False)
+class Update:
+    """What moves the members. It treats each variable alone, so it can be applied to any part of them.
+
+    Attributes
+    ----------
+    predictors, innovations : ndarray, shape (member, datum)
+        The whitened anomalies of the predictions, and the whitened changes that are asked of them.
+    unexplained : ndarray, shape (member,)
+        One minus each member's leverage on the regression.
+    localisation, cross_validation : bool
+        Whether weak coefficients are shrunk, and whether each member is left out of its own gain.
+    from_prior : bool
+        Whether the regression is that of the prior members, rather than of those that it moves.
+    """
+
+    predictors: np.ndarray
+    innovations: np.ndarray
+    unexplained: np.ndarray
+    localisation: bool
+    cross_validation: bool
+    from_prior: bool
+
+    @classmethod
+    def of(
+        cls,
+        predictions: np.ndarray,
+        innovations: np.ndarray,
+        inflation: float,
+        *,
+        localisation: bool,
+        cross_validation: bool,
+        from_prior: bool = False,
+    ) -> "Update":
+        count = len(predictions)
+        with one_thread():
+            left, values, right = np.linalg.svd(predictions - predictions.mean(axis=0), full_matrices=False)
+            ridge = (count - 1) * inflation
+            if localisation or cross_validation:
+                ridge = _ridge_for_freedom(values**2, ridge, MOST_FREEDOM * count)
+            roots = 1 / np.sqrt(values**2 + ridge)
+            predictors = (left * (values * roots)) @ right
+            rest = ridge**-0.5  # for the directions in which no member differs from another
+            whitened = rest * innovations + (innovations @ right.T * (roots - rest)) @ right
+        unexplained = np.maximum(1 - 1 / count - np.square(predictors).sum(axis=1), 1e-12)
+        return cls(predictors, whitened, unexplained, localisation, cross_validation, from_prior)
+
+    def apply(self, values: np.ndarray, prior: np.ndarray) -> np.ndarray:
+        """The new values of some variables, (member, variable), from their present and their prior ones."""
+        moved = np.array(values, float)
+        self.move(moved, np.asarray(prior, float) if self.from_prior else moved)
+        return moved
+
+    def move(self, values: np.ndarray, regressed: np.ndarray) -> Tally:
+        """Update in place. `regressed` holds the prior values if `from_prior`, and else is `values`."""
+        longest = max(self.predictors.shape)
+        batches = list(row_chunks(values.shape[1], longest, max(_BATCH, _NARROWEST * longest)))
+        tallies = np.zeros((len(batches), len(Tally._fields)))
+        own = self.predictors * self.innovations / self.unexplained[:, None]
+        sizes = np.square(self.predictors).sum(axis=0)
+
+        def work(start: int, stop: int) -> None:
+            for index in range(start, stop):
+                batch = batches[index]
+                tallies[index] = self._move_batch(values[:, batch], regressed[:, batch], own, sizes)
+
+        with one_thread():
+            parallel_for(work, len(batches))
+        return Tally(*tallies.sum(axis=0).tolist())
+
+    def _move_batch(
+        self, values: np.ndarray, regressed: np.ndarray, own: np.ndarray, sizes: np.ndarray
+    ) -> Tally:
+        anomalies = regressed - regressed.mean(axis=0)
+        before = _variances(values) if self.from_prior else _mean_squares(anomalies)
+        varies = before > 0
+        coefficients = self.predictors.T @ anomalies
+        residuals = np.subtract(anomalies, self.predictors @ coefficients, out=anomalies)
+        if self.localisation:
+            scatter = np.einsum("ij,ij,i->j", residuals, residuals, 1 / self.unexplained) / len(values)
+            weights = np.square(coefficients)
+            doubt = np.outer(HALF_WEIGHT * sizes + _TINY, scatter + _TINY) + _TINY
+            weights /= np.add(doubt, weights, out=doubt)
+            coefficients *= weights
+            kept = weights.mean(axis=0).sum(where=varies)
+        else:
+            weights, kept = np.ones_like(coefficients), varies.sum()
+        change = self.innovations @ coefficients
+        if self.cross_validation:
+            # Leaving a member out changes the coefficients by its predictors times its residual, over
+            # `unexplained`. The shrunken ones follow by their derivative, which is w (3 − 2 w).
+            weights *= 3 - 2 * weights
+            change -= np.multiply(residuals, own @ weights, out=residuals)
+        change += values
+        values[...] = change
+        return Tally(varies.sum(), kept, before.sum(where=varies), _variances(change).sum(where=varies))
+
+
+def _mean_squares(anomalies: np.ndarray) -> np.ndarray:
+    return np.einsum("ij,ij->j", anomalies, anomalies) / (len(anomalies) - 1)
+
+
+def _variances(values: np.ndarray) -> np.ndarray:
+    return _mean_squares(values - values.mean(axis=0))
+
+
+def _ridge_for_freedom(squares: np.ndarray, least: float, freedom: float) -> float:
+    """The smallest ridge from `least` up that leaves the regression so many degrees of freedom.
+
+    With nearly as many as there are members, a regression fits their noise, and fails on any other field.
+    """
+
+    def excess(log_ridge: float) -> float:
+        return float(np.sum(squares / (squares + np.exp(log_ridge)))) - freedom
+
+    if excess(np.log(least)) <= 0:
+        return least
+    return float(np.exp(optimize.brentq(excess, np.log(least), np.log(2 * squares.sum()), xtol=1e-14)))
