@@ -9,7 +9,19 @@ import pytest
 
 from tests.support import ROOT, environment, mpiexec
 
-LAYERS = ["models", "fields", "flow", "transport", "analysis", "theory", "io", "study", "plot", "cli"]
+LAYERS = [
+    "models",
+    "fields",
+    "flow",
+    "transport",
+    "analysis",
+    "theory",
+    "io",
+    "calibration",
+    "study",
+    "plot",
+    "cli",
+]
 SOLE_IMPORTER = {"mpi4py": "parallel", "netCDF4": "io", "matplotlib": "plot"}
 
 
