@@ -1,6 +1,5 @@
 """hpcfield check"""
 
-import dataclasses
 from pathlib import Path
 
 import click
@@ -23,7 +22,7 @@ def check(study: Path, changes: tuple[str, ...], ranks_per_realization: int | No
     ranks, loaded = ranks_per_realization or 1, load_study(study, changes)
     tasks, notes, memory, final, peak, maps = [], [], 0, 0, 0, 0
     for label, simulation, count in kind_of(loaded).planned(loaded):
-        grid = dataclasses.replace(simulation.grid, comm=Communicator.planned(ranks))
+        grid = simulation.grid.with_comm(Communicator.planned(ranks))
         schema = simulation.schema
         tasks.append(f"{label}: " * bool(label) + f"{count} realization(s) of {simulation.description}")
         notes.append((label, simulation.notes))

@@ -15,6 +15,11 @@ STRESS_BITS = {"fixed_heads": 1, "general_heads": 2, "rivers": 4, "drains": 8, "
 NAMES = (SURFACES, ELEVATION, ACTIVE, STRESSES, *(f"{a}_{end}" for a in AXES for end in ("bounds", "width")))
 
 
+def is_site(result: Any) -> bool:
+    """Whether a result, or a writer of one, describes its cells one by one."""
+    return "x_bounds" in result
+
+
 def geometry_variables(grid: Grid, unit: dict[str, str]) -> Iterator[Variable]:
     """Bounds and widths along each axis; for layers that are not flat, their surfaces."""
 

@@ -101,6 +101,7 @@ class _Rounds:
 
     def _entry(self, level: int, count: int) -> Entry:
         from hpcfield.study.realization.level import LevelTask
+        from hpcfield.study.run.studies import trial_of
         from hpcfield.study.run.task import Ensemble
         from hpcfield.study.run.task_set import Entry
 
@@ -112,9 +113,8 @@ class _Rounds:
             if level < len(studies) - 1
             else 1
         )
-        return Entry(
-            self._names[level], Ensemble({"realizations": count}, build), f"level {level}", size=size
-        )
+        ensemble = Ensemble({"realizations": count}, build, trial=trial_of(self._study))
+        return Entry(self._names[level], ensemble, f"level {level}", size=size)
 
     def _levels(self, counts: list[int]) -> list[multilevel.Level]:
         levels = []

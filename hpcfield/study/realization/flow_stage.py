@@ -1,9 +1,14 @@
 """The stage that solves the flow through each field."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from typing import Any
 
+import numpy as np
+
+from hpcfield.flow.site import Site
 from hpcfield.flow.solve import flow_memory
 from hpcfield.flow.solver import FlowSolver
+from hpcfield.flow.stresses import KINDS
 from hpcfield.grid import AXES, Grid
 from hpcfield.parallel.decomposition.partition import Partition, box_shape
 from hpcfield.study.realization.outputs import Coordinate, Outcome, Output
@@ -11,15 +16,36 @@ from hpcfield.study.realization.stage import Setup, Stage, block_bytes
 from hpcfield.study.realization.subgrid import report_skin
 from hpcfield.study.run.task import Decomposed
 
-_RADIUS = "a well with a radius"
+_RADIUS, _RIVERS, _WATER_TABLE = "a well with a radius", "a river", "a water table"
+_PUMPED_TABLE, _STANDARD = "a water table and wells", "a water table in the standard form"
 
 
-def _budget_terms(dim: int) -> list[str]:
-    return [*(f"{axis}_{side}" for axis in AXES[:dim] for side in ("low", "high")), "recharge", "wells"]
+def budget_terms(site: Site) -> list[str]:
+    """The faces, recharge and wells; then each kind of listed cells that the site has at any time."""
+    faces = (f"{axis}_{side}" for axis in AXES[: site.grid.dim] for side in ("low", "high"))
+    phases = site.options, *map(vars, site.periods)
+    return [*faces, "recharge", "wells", *(kind for kind in KINDS if any(each.get(kind) for each in phases))]
+
+
+def river_coordinates(rivers: Sequence[Any]) -> Iterator[Coordinate]:
+    names = [river.name or f"river {number}" for number, river in enumerate(rivers)]
+    yield Coordinate("river", range(len(names)), "number of the river")
+    yield Coordinate("river_name", names, "name of the river", over="river")
 
 
 def _budget(outcome: Outcome, column: int) -> list[float]:
-    return [outcome.flow.budget.get(term, (0.0, 0.0))[column] for term in _budget_terms(outcome.grid.dim)]
+    return [outcome.flow.budget.get(term, (0.0, 0.0))[column] for term in outcome.budget_terms]
+
+
+def _dry(outcome: Outcome) -> np.ndarray:
+    flow = outcome.flow
+    return (flow.saturation == 0) & (True if flow.active is None else flow.active)
+
+
+def _lost_pumping(outcome: Outcome) -> float:
+    rates = np.array([well.rate for well in outcome.flow.wells])
+    lost = outcome.flow.well_flows - rates
+    return float(lost[(rates < 0) & (lost > -1e-9 * rates)].sum())  # a well's shares add up only to rounding
 
 
 def _flux(outcome: Outcome, axis: int) -> Decomposed:
@@ -57,6 +83,20 @@ _OUTPUTS = (
     Output("inflow", "budget_term", "water that enters", "V T-1", lambda o: _budget(o, 0)),
     Output("outflow", "budget_term", "water that leaves", "V T-1", lambda o: _budget(o, 1)),
     Output("well_head", "well", "head in the well", "L", lambda o: o.flow.well_heads, needs=_RADIUS),
+    Output("river_flow", "river", "net flow from the river into the aquifer", "V T-1",
+           lambda o: o.flow.river_flows, needs=_RIVERS, at_sites=True),
+    Output("saturation", "grid", "saturated share of the cell's thickness", "1",
+           lambda o: o.cells(o.flow.saturation), "saturation", True, _WATER_TABLE, at_sites=True),
+    Output("dry_probability", "grid", "probability that the cell is dry", "1",
+           lambda o: o.cells(1.0 * _dry(o)), needs=_WATER_TABLE, only_mapped=True, at_sites=True),
+    Output("dry_cells", "", "number of dry cells", "1", lambda o: o.grid.comm.sum(int(_dry(o).sum())),
+           needs=_WATER_TABLE, dtype="i4", at_sites=True),
+    Output("doubtful_dry_cells", "", "number of dry cells in which water would stay", "1",
+           lambda o: o.flow.doubtful_dry_cells, needs=_STANDARD, dtype="i4", at_sites=True),
+    Output("well_flow", "well", "water that the well really adds", "V T-1", lambda o: o.flow.well_flows,
+           needs=_PUMPED_TABLE, at_sites=True),
+    Output("lost_pumping", "", "pumping that the wells ask for and do not get", "V T-1", _lost_pumping,
+           needs=_PUMPED_TABLE, at_sites=True),
 )
 # fmt: on
 
@@ -70,7 +110,14 @@ class FlowStage(Stage):
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
         self.options = options = {"wells": [], **setup.site.options, "active": setup.active}
-        self.has = {_RADIUS: any(well.radius for well in options["wells"])}
+        self._terms, table = budget_terms(setup.site), options.get("water_table")
+        self.has = {
+            _RADIUS: any(well.radius for well in options["wells"]),
+            _RIVERS: options.get("rivers"),
+            _WATER_TABLE: table,
+            _PUMPED_TABLE: table and options["wells"],
+            _STANDARD: table and table.form == "standard",
+        }
         radii = [well.radius for well in options["wells"] if well.radius and well.rate]
         if radii and (subgrid := setup.stages["field"].source.subgrid):
             report_skin(setup, subgrid, min(radii))
@@ -78,11 +125,13 @@ class FlowStage(Stage):
         self.solver.check()
 
     def coordinates(self) -> Iterator[Coordinate]:
-        yield Coordinate("budget_term", _budget_terms(self.grid.dim), "face or kind of source")
+        yield Coordinate("budget_term", self._terms, "face or kind of source")
         yield Coordinate("well", range(len(self.options["wells"])), "number of the well")
+        yield from river_coordinates(self.options.get("rivers") or ())
 
     def kept_memory(self, grid: Grid) -> int:
         return block_bytes(grid) * (1 + grid.dim)
 
     def run(self, outcome: Outcome) -> None:
         outcome.flow, outcome.velocity = self.solver.solve_once(outcome.log_k), None
+        outcome.budget_terms = self._terms

@@ -59,6 +59,8 @@ class Output:
         What the study must have besides the stage's section: a phrase that the stage's ``has`` judges.
     axis
         The output exists only on grids that have this axis.
+    at_sites
+        It exists only at a site, so the study of a plain box may give its name to a quantity of its own.
     """
 
     name: str
@@ -73,6 +75,7 @@ class Output:
     axis: int = 0
     dtype: str = "f8"
     attributes: Mapping[str, Any] = field(default_factory=dict)
+    at_sites: bool = False
 
 
 @dataclass(frozen=True)

@@ -37,7 +37,7 @@ class QuantitiesStage(Stage):
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
         self._references = references = setup.study.quantities or {}
-        check_names(references)
+        check_names(references, setup.at_site)
         if "quantities" not in setup.loaded:
             with self.grid.comm.agree_on_errors():
                 setup.loaded["quantities"] = {name: user_code.load(text) for name, text in references.items()}

@@ -5,6 +5,7 @@ from collections.abc import Collection
 
 from hpcfield.errors import InputError
 from hpcfield.grid import AXES
+from hpcfield.io.result import geometry
 from hpcfield.io.result.schema import CONVERGED, MEMBER, SUMS
 
 _NAME = re.compile(r"[a-z][a-z0-9_]{0,59}")
@@ -19,14 +20,17 @@ _ADDED = (
     *("overview", "maps", "variogram", "convergence", "capture", "risk", "exceedance"),  # kinds of picture
     *("dispersivity", "dispersivity_distance", "sample_fine", "sample_coarse", "sample_work", "sample_time"),
 )
+_OF_SITES = ("bound", "river_name", "well_x", "well_y", "well_rate", "water_table")
 
 
-def check_names(names: Collection[str]) -> None:
+def check_names(names: Collection[str], at_site: bool) -> None:
     """The names of every kind of study are taken, since readers tell from them what a result holds."""
     from hpcfield.study.realization.simulation import all_outputs
 
-    taken = {word for _, output in all_outputs() for word in (output.name, *output.dimensions.split())}
+    outputs = [output for _, output in all_outputs() if at_site or not output.at_sites]
+    taken = {word for output in outputs for word in (output.name, *output.dimensions.split())}
     taken |= {*_ADDED, *(f"{prefix}_{axis}" for prefix in ("coarse", "observation") for axis in AXES)}
+    taken |= {*geometry.NAMES, *_OF_SITES} if at_site else {"x_bounds"}
     for name in names:
         if not _NAME.fullmatch(name):
             raise InputError(f"the name {name!r:.80} must be a letter and up to 59 letters, digits or _")

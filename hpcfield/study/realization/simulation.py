@@ -8,11 +8,10 @@ from typing import Any
 from hpcfield import checks
 from hpcfield.analysis.moments import HELD_TERMS
 from hpcfield.errors import InputError
-from hpcfield.flow.stresses import KINDS
 from hpcfield.grid import Grid
 from hpcfield.parallel.mpi.communicator import Communicator
 from hpcfield.study.config.differences import with_rules
-from hpcfield.study.config.grid import grid_of, is_box, resolved
+from hpcfield.study.config.grid import grid_of, resolved
 from hpcfield.study.config.load import input_digests, plain
 from hpcfield.study.config.models import section
 from hpcfield.study.config.schema import Study
@@ -43,13 +42,6 @@ def all_outputs() -> list[tuple[str, Output]]:
 
 def _has(study: Study, stage: str) -> bool:
     return study.has_flow if stage == "flow" else getattr(study, stage) is not None
-
-
-def is_site(study: Study, grid: Grid) -> bool:
-    """Whether a study has more than a confined box, so that its result describes the cells one by one."""
-    if not (study.grid and grid.has_equal_cells and is_box(study.grid.model_dump(exclude_none=True))):
-        return True
-    return bool(study.flow and study.flow.given(*KINDS, "water_table"))
 
 
 class Simulation:
@@ -83,7 +75,7 @@ class Simulation:
         error = source.covariance_error() if world else None
         found = setup.attributes | ({} if error is None else {"covariance_error": error})
         self.schema = build_schema(self.manifest, grid, coordinates, self._saved, self._mapped, found)
-        if is_site(study, grid):
+        if setup.at_site:
             self.schema = with_site(self.schema, self.manifest["study"], setup.site)
         self.description = f"{' × '.join(map(str, grid.cells))} cells, {source.description}"
 

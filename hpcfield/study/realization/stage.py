@@ -11,8 +11,10 @@ import numpy as np
 
 from hpcfield.errors import ConvergenceError, InputError
 from hpcfield.flow.site import Site
+from hpcfield.flow.stresses import KINDS
 from hpcfield.grid import Grid
 from hpcfield.parallel.mpi.communicator import Communicator
+from hpcfield.study.config.grid import is_box
 from hpcfield.study.config.inputs import read_map as read_map
 from hpcfield.study.config.inputs import read_points as read_points
 from hpcfield.study.config.schema import Study
@@ -48,6 +50,13 @@ class Setup:
     @property
     def has_flow(self) -> bool:
         return self.study.has_flow
+
+    @property
+    def at_site(self) -> bool:
+        """Whether the study has more than steady flow in a confined box. Its result then lists the cells."""
+        table, site = self.study.grid, self.site
+        box = table and self.grid.has_equal_cells and is_box(table.model_dump(exclude_none=True))
+        return bool(not box or site.periods or any(map(site.options.get, (*KINDS, "water_table"))))
 
     @property
     def active(self) -> np.ndarray | None:

@@ -8,6 +8,7 @@ import numpy as np
 
 from hpcfield import checks
 from hpcfield.errors import InputError
+from hpcfield.flow.stresses import KINDS
 from hpcfield.grid import AXES
 from hpcfield.io.result.schema import CONVERGED, MEMBER, Schema, Variable
 from hpcfield.study.config.schema import PrecisionSection
@@ -56,9 +57,10 @@ def target_of(precision: PrecisionSection, study: Mapping[str, Any], schema: Sch
         known = [*offered, *study.get("quantities", ()), *(_OF_ARRIVALS if "transport" in study else ())]
         raise InputError(f"this study has no quantity {name!r} to estimate; {checks.suggestion(name, known)}")
     if name == "effective_conductivity":
-        flow = study["flow"]
+        flow = study.get("flow", {})
         faces = flow.get("boundaries", {}).values()
-        if flow["wells"] or "recharge" in flow or any(face != "closed" for face in faces):
+        others = any(map(flow.get, ("wells", *KINDS, "water_table"))) or "recharge" in flow
+        if not flow or others or any(face != "closed" for face in faces):
             raise InputError(f"{name} exists only where a gradient alone drives the flow")
     if name == "well_head":
         for number in (n for n, well in enumerate(study["flow"]["wells"]) if "radius" not in well):

@@ -7,6 +7,7 @@ import numpy as np
 from hpcfield.errors import InputError
 from hpcfield.flow.solve import flow_memory
 from hpcfield.flow.solver import FlowSolver
+from hpcfield.flow.stresses import KINDS
 from hpcfield.flow.upscaling import check_upscaling, coarse_grid, upscale
 from hpcfield.grid import AXES
 from hpcfield.study.realization.outputs import Coordinate, Outcome, Output
@@ -35,6 +36,9 @@ class UpscalingStage(Stage):
         table, flow = setup.study.upscaling, setup.study.flow
         assert table
         check_upscaling(table.method, table.exponent)
+        if setup.study.modflow:
+            raise InputError("cannot be combined with [modflow]")
+        self.grid.require_equal_cells("upscaling")
         if flow and flow.active:
             raise InputError("blocks take every cell's conductivity, so flow.active must be left out")
         self._coarse = coarse_grid(self.grid, table.block)
@@ -43,6 +47,9 @@ class UpscalingStage(Stage):
         self.has = {_SOLVED: flow and table.solve}
         if self.has[_SOLVED]:
             options = setup.stages["flow"].options | {"vertical_ratio": 1.0}  # the blocks contain it
+            options.pop("initial_head", None)
+            for key in (key for key in (*KINDS, "water_table") if options.get(key)):
+                raise InputError(f"flow.{key} cannot be carried to the blocks; set solve = false")
             if isinstance(options.get("recharge"), np.ndarray | list):
                 raise InputError("a map of recharge cannot be carried to the blocks; set solve = false")
             self._solver = FlowSolver(self._coarse, **options)

@@ -1,4 +1,4 @@
-"""The small results that are kept with their mean and standard error: own quantities, and heads at points."""
+"""The small results that are kept with their mean and standard error: quantities, heads and river flows."""
 
 from collections.abc import Container, Iterator, Mapping
 from typing import Any
@@ -7,6 +7,7 @@ import numpy as np
 
 from hpcfield.analysis.ensemble import mean_and_error, windows
 from hpcfield.errors import InputError
+from hpcfield.io.result.geometry import is_site
 from hpcfield.io.result.schema import CONVERGED, MEMBER, Schema, Variable
 from hpcfield.io.result.writer import ResultWriter
 
@@ -15,8 +16,8 @@ HEADS = ("observed_head", "well_head")
 
 def averaged_names(study: Mapping[str, Any], held: Container[str]) -> list[str]:
     """Those among the variables of a file."""
-    heads = HEADS if "flow" in study else ()
-    return [name for name in (*heads, *study.get("quantities", ())) if name in held]
+    of_flow = (*HEADS, *["river_flow"] * is_site(held)) if "flow" in study or "modflow" in study else ()
+    return [name for name in (*of_flow, *study.get("quantities", ())) if name in held]
 
 
 def with_quantities(
@@ -66,7 +67,7 @@ def add_averages(writer: ResultWriter, study: Mapping[str, Any]) -> None:
 def gaps(result: Any, name: str) -> str:
     """What to say of the realizations that converged and yet have no finite value; empty if there is none."""
     converged, missing, endless = result[CONVERGED][:] == 1, 0, 0
-    if name in HEADS:  # only a well without a radius lacks one
+    if name == "well_head":  # only a well without a radius lacks one
         return ""
     for rows in good_rows(result[name], converged):
         within = tuple(range(1, rows.ndim))
@@ -86,6 +87,8 @@ def entries(result: Any, name: str) -> Iterator[tuple[tuple[int, ...], str]]:
         places = zip(*(result[each][:] for each in result[name].coordinates.split()), strict=True)
         labels = (f"head at ({', '.join(f'{value:.10g}' for value in place)})" for place in places)
         return zip(np.ndindex(shape), labels, strict=True)
+    if name == "river_flow" and is_site(result):
+        return zip(np.ndindex(shape), (f"flow from {each}" for each in result["river_name"][:]), strict=True)
     if name == "well_head":
         wells = enumerate(result.study["flow"]["wells"])
         return (((number,), f"head in well {number}") for number, well in wells if "radius" in well)

@@ -4,6 +4,7 @@ import json
 import platform
 import re
 import sys
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -19,7 +20,7 @@ from hpcfield.io.result.geometry import ELEVATION, geometry_variables
 from hpcfield.io.result.schema import MEMBER, SUMS, Schema, Variable
 from hpcfield.parallel.mpi.launch import mpi_version
 from hpcfield.study.realization.outputs import YES_OR_NO, Coordinate, Output
-from hpcfield.study.results.site_variables import site_variables
+from hpcfield.study.results.site_variables import site_variables, well_coordinates
 
 _LIBRARIES = ("hpcfield", "numpy", "scipy", "numba", "llvmlite", "pyfftw", "netCDF4")
 
@@ -42,12 +43,12 @@ def described(study: Mapping[str, Any], description: str, units: str, power: int
         "T": known.get("time"),
         "M": known.get("mass"),
     }
-    factors = []
+    powers = Counter[str]()
     for symbol, exponent in re.findall(r"([LVTM])(-?\d*)", units):
         if not names[symbol]:
             return {"long_name": description}
-        total = power * int(exponent or 1) * (dim if symbol == "V" else 1)
-        factors.append(f"{names[symbol]}{'' if total == 1 else total}")
+        powers[names[symbol]] += power * int(exponent or 1) * (dim if symbol == "V" else 1)
+    factors = [f"{name}{'' if total == 1 else total}" for name, total in powers.items() if total]
     return {"long_name": description} | ({"units": " ".join(factors) or "1"} if units else {})
 
 
@@ -76,8 +77,9 @@ def _coordinate_variable(study: Mapping[str, Any], coordinate: Coordinate) -> Va
     name, values, axis = coordinate.name, np.asarray(coordinate.values), coordinate.along
     attributes = described(study, coordinate.description, coordinate.units)
     if values.dtype.kind == "U":
-        letters = np.array(coordinate.values, "S")[:, None].view("S1")
-        return Variable(name, (name, f"{name}_letter"), attributes | {"_Encoding": "utf-8"}, "S1", letters)
+        letters = np.char.encode(values, "utf-8")[:, None].view("S1")
+        dimensions = coordinate.over or name, f"{name}_letter"
+        return Variable(name, dimensions, attributes | {"_Encoding": "utf-8"}, "S1", letters)
     # CF allows a spatial axis only with units, and takes X and Y for degrees unless they are projected.
     if axis and "units" in attributes:
         kind = {"positive": "up"} if axis == "z" else {"standard_name": f"projection_{axis}_coordinate"}
@@ -90,6 +92,7 @@ def with_site(schema: Schema, study: Mapping[str, Any], site: Site) -> Schema:
     """With the true shape of the cells, and what acts on each. All ranks of the site's grid call it."""
     unit = {key: value for key, value in described(study, "", "L").items() if key == "units"}
     more = [*geometry_variables(site.grid, unit), *site_variables(site)]
+    more += [_coordinate_variable(study, each) for each in well_coordinates(site)]
     attributes = dict(schema.attributes)
     if not site.grid.has_flat_layers:
         more += [_coordinate_variable(study, c) for c in _grid_coordinates(site.grid) if c.name == "z_face"]

@@ -9,7 +9,7 @@ from hpcfield.flow.site import Site
 from hpcfield.grid import AXES
 from hpcfield.io.result.geometry import ACTIVE, STRESS_BITS, STRESSES
 from hpcfield.io.result.schema import Variable
-from hpcfield.study.realization.outputs import YES_OR_NO
+from hpcfield.study.realization.outputs import YES_OR_NO, Coordinate
 
 
 def site_variables(site: Site) -> Iterator[Variable]:
@@ -34,6 +34,17 @@ def site_variables(site: Site) -> Iterator[Variable]:
         }
         described = {"long_name": "what acts on the cell", **flags}
         yield Variable(STRESSES, dimensions, described, "i1", kinds, complete=True)
+
+
+def well_coordinates(site: Site) -> Iterator[Coordinate]:
+    """The place and rate of each well of a steady site, which a MODFLOW model keeps out of the study."""
+    if (wells := site.options.get("wells")) and not site.periods:
+        yield Coordinate("well", range(len(wells)), "number of the well")
+        for axis, name in enumerate(AXES[: min(site.grid.dim, 2)]):
+            places = [well.position[axis] for well in wells]
+            yield Coordinate(f"well_{name}", places, f"{name} of the well", "L", over="well")
+        rates = [well.rate for well in wells]
+        yield Coordinate("well_rate", rates, "rate that the study gives the well", "V T-1", over="well")
 
 
 def _well_cells(well: Any, site: Site) -> tuple[Any, ...]:

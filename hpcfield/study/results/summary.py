@@ -8,6 +8,7 @@ import numpy as np
 
 from hpcfield.analysis.ensemble import mean_and_error, windows
 from hpcfield.errors import InputError
+from hpcfield.io.result.geometry import is_site
 from hpcfield.io.result.reader import Result
 from hpcfield.io.result.schema import CONVERGED, MEMBER
 from hpcfield.study.checkpoint.advice import about_failures, ranges, shortfall
@@ -16,6 +17,7 @@ from hpcfield.study.kinds.table import kind_of
 from hpcfield.study.results.averaged import averaged_names, entries, gaps
 from hpcfield.study.results.cell_size import cell_size_rows
 from hpcfield.study.results.dispersivity import Dispersivity, is_flux_weighted, last_dispersivity
+from hpcfield.study.results.dry_cells import dry_rows
 from hpcfield.study.results.explained import explained_rows
 from hpcfield.study.results.risk import cut_zones, receptor_results
 from hpcfield.study.results.scalars import median_arrivals
@@ -41,7 +43,7 @@ def _statistics(result: Result) -> Iterator[tuple[str, str]]:
                 units = getattr(result[name], "units", "1")
                 yield label, plus_minus(float(mean), float(error)) + ("" if units == "1" else f" {units}")
 
-    if "grid" not in result.study:
+    if "field" not in result.study:
         for name in (name for name in result.names if name not in (MEMBER, CONVERGED)):
             shape = result[name].shape[1:]
             yield from [(name, f"an array of {' × '.join(map(str, shape))}")] if shape else row(name, name)
@@ -54,6 +56,7 @@ def _statistics(result: Result) -> Iterator[tuple[str, str]]:
     if "iterations" in result and converged.any():
         iterations, balance = result["iterations"][:][converged], result["mass_balance_error"][:][converged]
         yield "flow solver", f"at most {iterations.max()} iterations, balance within {balance.max():.1e}"
+    yield from dry_rows(result)
     if "status" in result and converged.any():
         yield "particles", _endings(result["status"])
     for label, all_medians in median_arrivals(result):
@@ -110,7 +113,9 @@ def _dispersivity(result: Result, found: Dispersivity) -> tuple[str, str]:
     study, length = result.study, f" {result.study.get('units', {}).get('length', '')}".rstrip()
     text = f"{plus_minus(found.value, found.error)}{length} after {found.distance:.4g}{length} of travel"
     text += ", released by flux" * is_flux_weighted(study)
-    text += ", in a flow that is not uniform" * any(study["flow"].get(key) for key in ("wells", "recharge"))
+    text += ", in a flow that is not uniform" * (
+        is_site(result) or any(study["flow"].get(key) for key in ("wells", "recharge"))
+    )
     text += ", with the spread from [uncertain]" * ("uncertain" in study and found.kind == "ensemble")
     return f"{found.kind} dispersivity along {'xyz'[found.axis]}", text
 
@@ -118,7 +123,12 @@ def _dispersivity(result: Result, found: Dispersivity) -> tuple[str, str]:
 def _subject(result: Result) -> str:
     if (field := result.study.get("field")) is None:
         return "of a function"
-    medium = f"{field['model']} by {field['method']}" if "model" in field else "fields from a file"
+    if "file" in field or not field:
+        medium = "fields from a file" if field else "the model's own conductivity"
+    elif "layers" in field or "zones" in field:
+        medium = f"a model for each {'zone' if 'zones' in field else 'layer'}"
+    else:
+        medium = f"{field['model']} by {field['method']}"
     return f"on {' × '.join(map(str, result.grid.cells))} cells, {medium}"
 
 

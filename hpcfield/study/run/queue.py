@@ -6,8 +6,8 @@ from collections.abc import Callable, Collection, Iterator
 
 from hpcfield.parallel.mpi.communicator import Communicator
 from hpcfield.parallel.mpi.root_server import RootServer
+from hpcfield.study.run.task import FIRST_FEW
 
-FIRST_FEW = 5
 # How much work a group asks for at a time: enough to hide the wait for an answer, and more when many ask.
 _LEAST_SECONDS, _SECONDS_PER_GROUP = 0.5, 0.005
 
@@ -15,16 +15,21 @@ _LEAST_SECONDS, _SECONDS_PER_GROUP = 0.5, 0.005
 class Queue:
     """The realizations still to do. It lives on rank 0.
 
-    A run `on_trial` has had no success yet, and is given up if its first few realizations all fail. They
-    are the first by number, not the first to end, since a failure often comes sooner than a success.
+    A run `on_trial` has had no success yet, and is given up if its first `trial` realizations all fail.
+    They are the first by number, not the first to end, since a failure often comes sooner than a success.
     """
 
     def __init__(
-        self, pending: list[range], groups: int, advance: Callable[[int], None], on_trial: bool
+        self,
+        pending: list[range],
+        groups: int,
+        advance: Callable[[int], None],
+        on_trial: bool,
+        trial: int = FIRST_FEW,
     ) -> None:
         self._pending, self.left = itertools.chain.from_iterable(pending), sum(map(len, pending))
         self._groups, self._advance, self._on_trial = groups, advance, on_trial
-        self._undecided = set(itertools.islice(itertools.chain.from_iterable(pending), FIRST_FEW))
+        self._undecided = set(itertools.islice(itertools.chain.from_iterable(pending), trial))
         self.given_up = False
 
     def answer(self, question: tuple[int, list[int], int]) -> list[int]:

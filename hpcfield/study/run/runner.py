@@ -83,7 +83,7 @@ class Run:
         self.require_shared_folder(group)
         room = functools.partial(resources.disk_bytes, task.schema, groups=self.world.size // group.size)
         with self.holding(opened(store, shard, task.manifest, room, self.overwrite)) as remaining:
-            job = Job(lambda: task, group, store, shard, remaining or NOTHING)
+            job = Job(lambda: task, group, store, shard, remaining or NOTHING, trial=ensemble.trial)
             report = self.work([job], [total], [task.description, *task.notes])
             if report.complete and not self.sharded:
                 return replace(report, complete=self.merged(lambda poll: merge_store(store, poll=poll)))

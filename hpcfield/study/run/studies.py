@@ -14,7 +14,7 @@ from hpcfield.study.config.schema import Study
 from hpcfield.study.kinds.table import kind_of
 from hpcfield.study.realization.uncertain import build_simulation
 from hpcfield.study.run.runner import RunReport, run
-from hpcfield.study.run.task import Ensemble
+from hpcfield.study.run.task import FIRST_FEW, Ensemble
 
 
 def run_study(
@@ -104,4 +104,9 @@ def ensemble_of(study: Study) -> Ensemble:
     """A study as one task."""
     tables = study.tables()
     build, digests = functools.partial(build_simulation, study), functools.partial(input_digests, tables)
-    return Ensemble(tables, build, digests=digests)
+    return Ensemble(tables, build, digests=digests, trial=trial_of(study))
+
+
+def trial_of(study: Study) -> int:
+    """A sound study with a water table may fail in many of its fields, so five failures prove nothing."""
+    return 10 * FIRST_FEW if study.modflow or (study.flow and study.flow.water_table) else FIRST_FEW

@@ -13,6 +13,8 @@ from hpcfield.io.result.schema import Schema
 from hpcfield.parallel.decomposition.partition import Partition
 from hpcfield.parallel.mpi.communicator import Communicator
 
+FIRST_FEW = 5
+
 
 @dataclass(frozen=True)
 class Decomposed:
@@ -89,9 +91,12 @@ class Ensemble:
         The inputs, which the result must not replace. Only rank 0 goes through them, once.
     digests : callable
         Gives a digest of each input file as this rank sees it, by the key that names the file.
+    trial : int
+        The run is given up if so many realizations fail before any succeeds.
     """
 
     settings: Mapping[str, Any]
     build: Callable[[Communicator, Communicator], Task]
     files: Iterable[str | os.PathLike[str]] = ()
     digests: Callable[[], Mapping[str, str]] = dict
+    trial: int = FIRST_FEW

@@ -131,7 +131,8 @@ class TaskSet:
             jobs, totals = [], []
             for entry, listed, group, shard, rest in zip(entries, tasks, groups, shards, left, strict=True):
                 build = functools.partial(entry.ensemble.build, group, group)
-                jobs.append(Job(build, group, task_store(run.store, listed.key), shard, rest, listed.label))
+                store = task_store(run.store, listed.key)
+                jobs.append(Job(build, group, store, shard, rest, listed.label, entry.ensemble.trial))
                 totals.append(len(range(shard.position, listed.realizations, shard.total)))
             report = run.work(jobs, totals, announce(about) if announce else _announcement(tasks, about))
             merging = functools.partial(self._merge_each, [task.key for task in tasks])

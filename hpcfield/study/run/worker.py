@@ -17,8 +17,8 @@ from hpcfield.study.checkpoint.resume import Remaining
 from hpcfield.study.checkpoint.store import Store
 from hpcfield.study.config.models import section
 from hpcfield.study.run.progress import Progress
-from hpcfield.study.run.queue import FIRST_FEW, Queue, Queues, assignments
-from hpcfield.study.run.task import Task
+from hpcfield.study.run.queue import Queue, Queues, assignments
+from hpcfield.study.run.task import FIRST_FEW, Task
 
 
 class Job(NamedTuple):
@@ -30,6 +30,7 @@ class Job(NamedTuple):
     shard: Shard
     remaining: Remaining
     label: str = ""
+    trial: int = FIRST_FEW
 
     def naming(self, realization: int) -> str:
         return f"realization {realization}" + f" of {self.label}" * bool(self.label)
@@ -52,8 +53,10 @@ class Worker:
         On rank 0, `note` is told of an error that ends the run.
         """
         group, groups = self._group, world.size // self._group.size
-        left = (job.remaining for job in self._jobs)
-        each = [Queue(rest.pending, groups, progress.advance, on_trial=not rest.has_success) for rest in left]
+        each = [
+            Queue(job.remaining.pending, groups, progress.advance, not job.remaining.has_success, job.trial)
+            for job in self._jobs
+        ]
         queues = Queues(each)
         askers = world if groups > 1 else Communicator()  # a lone group needs no thread to answer it
         server, group.stop_request = RootServer(askers, queues.answer), stop
@@ -130,7 +133,7 @@ class Worker:
         failing = [n for n in range(len(self._jobs)) if self._always_fails(n, queues, refused[n])]
         if (failing := world.broadcast(failing)) and not error:
             failed = [which for which in reasons if which[0] == failing[0]]
-            first, count = min(failed), min(len(failed), FIRST_FEW)
+            first, count = min(failed), min(len(failed), self._jobs[failing[0]].trial)
             cause = f"{self._jobs[first[0]].naming(first[1])}: {reasons[first]}"
             verdict = f"the first {count} realizations all failed, so the study itself seems at fault"
             error = InputError(f"{cause}\n  {verdict}" if count > 1 else cause)
