@@ -24,6 +24,7 @@ from .flow.boundaries import FixedHead as FixedHead
 from .flow.boundaries import NoFlow as NoFlow
 from .flow.boundaries import Well as Well
 from .flow.result import Flow as Flow
+from .flow.site import Site as Site
 from .flow.solve import solve_flow as solve_flow
 from .flow.solver import FlowSolver as FlowSolver
 from .flow.stresses import Drain as Drain

@@ -1,3 +1,4 @@
+from .modflow.reader import read_modflow as read_modflow
 from .read.field import count_members as count_members
 from .read.field import read_array as read_array
 from .read.field import read_field as read_field

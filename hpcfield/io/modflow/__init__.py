@@ -1,0 +1,1 @@
+"""Reading a MODFLOW 6 simulation."""
