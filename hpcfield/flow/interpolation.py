@@ -16,7 +16,7 @@ from hpcfield.errors import InputError
 from hpcfield.flow.conductivity import Medium
 from hpcfield.flow.maps import Values
 from hpcfield.flow.problem import Problem, Side, sides_of
-from hpcfield.flow.sources import Source, face_area
+from hpcfield.flow.sources import Source, at_cells, face_area
 from hpcfield.grid import AXES, Grid
 
 
@@ -41,9 +41,11 @@ def rises_of(problem: Problem, given: Mapping[str, Source], medium: Medium) -> t
     sides = sides_of(grid.dim) | ({"recharge": sides_of(3)["z_high"]} if grid.dim == 3 else {})
     for name in (name for name in given if name in sides):
         side, (cells, rates) = sides[name], given[name]
-        cells, flux = cells[rates != 0], rates[rates != 0] / face_area(grid, side.axis)
+        index = np.unravel_index(cells := cells[rates != 0], np.maximum(grid.block_shape, 1))
+        flux = rates[rates != 0] / at_cells(face_area(grid, side.axis), index)
+        width = np.broadcast_to(grid.block_widths(grid.dim - 1 - side.axis), grid.block_shape)[index]
         along = np.exp(medium.log_k[side.axis].ravel()[cells]) * (1 if side.axis else problem.vertical_ratio)
-        rises.append(Rise(side, cells, flux * grid.spacing[-1 - side.axis] / 2 / along))
+        rises.append(Rise(side, cells, flux * width / 2 / along))
     return tuple(rises)
 
 
@@ -63,15 +65,17 @@ def locate(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The active cell of each point, and the point's offset from its centre, in cells. Collective."""
     with grid.comm.agree_on_errors():
-        points = checks.points("points", points, grid.dim)
+        points = checks.points("points", points, grid.axes_of(points))
     if grid.comm.size > 1 and len(set(grid.comm.allgather(hashlib.sha256(points.tobytes()).digest()))) > 1:
         raise InputError("all ranks of the grid must give the same points")
-    places = np.stack([grid.in_cells(axis, points[:, axis]) for axis in range(grid.dim)][::-1], axis=1)
+    places = grid.to_cells(points)[:, ::-1]
     for row, axis in np.argwhere((places < 0) | (places > grid.shape))[:1]:
-        low, length = grid.origin[-1 - axis], grid.lengths[-1 - axis]
+        ends = np.tile(places[row], (2, 1))
+        ends[:, axis] = 0, grid.shape[axis]
+        low, high = grid.from_cells(ends[:, ::-1])[:, -1 - axis]
         raise InputError(
             f"point {row} at {points[row].tolist()} is outside the grid, whose "
-            f"{AXES[grid.dim - 1 - axis]} runs from {low:.10g} to {low + length:.10g}"
+            f"{AXES[grid.dim - 1 - axis]} runs from {low:.10g} to {high:.10g}"
         )
     # A point on a face belongs to the higher cell, or to the lower one if only that is active.
     choices = np.where(_corners(grid.dim)[:, None], np.ceil(places) - 1, np.floor(places)).astype(np.int64)
@@ -100,10 +104,12 @@ def interpolate(
     active: np.ndarray | None,
     edges: Edges,
     points: Any,
+    saturation: np.ndarray | None = None,
 ) -> np.ndarray:
     """Linear along each axis between the nodes round each point: cell centres, and faces of fixed head.
 
-    A node behind any other face, or in a cell that water cannot reach directly, has no weight. Collective.
+    A node behind any other face, or in a cell that water cannot reach directly, has no weight. Nor has a
+    dry cell beside a wet one. Sideways the lines follow the layers, as the flow does. Collective.
     """
     home, offsets = locate(grid, points, periodic, active)
     steps, distances, corners = np.where(offsets < 0, -1, 1), np.abs(offsets), _corners(grid.dim)[:, None]
@@ -113,8 +119,14 @@ def interpolate(
     for side in edges.fixed:
         at_fixed[:, side.axis] |= at_edge[:, side.axis] & ((steps[:, side.axis] > 0) == side.high)
     shares = np.where(at_fixed, 2 * distances, np.where(at_edge, 0.0, distances))
+    if not grid.has_equal_cells:
+        shares = np.where(at_edge, shares, shares * _width_ratios(grid, home, cells[-1]))
     values = fetch(grid, cells, head)
-    weights = np.where(corners, shares, 1 - shares).prod(axis=-1) * _reached(np.isfinite(values))
+    usable = np.isfinite(values)
+    if saturation is not None:
+        wet = fetch(grid, cells, saturation) > 0
+        usable &= wet | ~wet[0]
+    weights = np.where(corners, shares, 1 - shares).prod(axis=-1) * _reached(usable)
     for rise in edges.rises:
         axis = rise.side.axis
         towards = ((steps[:, axis] > 0) == rise.side.high) & ~corners[..., axis]
@@ -127,7 +139,21 @@ def interpolate(
             if here.any():
                 total[here] += _on_face(grid, side, fixed, cells[here], (beyond * steps)[here])
         values = np.where(on_faces.any(axis=-1), total / np.maximum(on_faces.sum(axis=-1), 1), values)
-    return (weights * np.where(weights > 0, values, 0.0)).sum(axis=0) / weights.sum(axis=0)
+    heads = (weights * np.where(weights > 0, values, 0.0)).sum(axis=0) / weights.sum(axis=0)
+    return np.where(usable[0], heads, np.nan)
+
+
+def _width_ratios(grid: Grid, home: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """Along each axis, the width of some cells over the distance from their centres to those of others."""
+    ratios = np.ones(home.shape)
+    for axis in range(grid.dim):
+        if grid.dim - axis == 3:
+            low, high = (grid.surfaces[[home[:, 0] + end, other[:, 0] + end], *home.T[1:]] for end in (0, 1))
+            own, next_one = high - low
+        else:
+            own, next_one = np.diff(grid.edges(grid.dim - 1 - axis))[[home[:, axis], other[:, axis]]]
+        ratios[:, axis] = 2 * own / (own + next_one)
+    return ratios
 
 
 def _reached(active: np.ndarray) -> np.ndarray:
@@ -158,5 +184,8 @@ def _on_face(grid: Grid, side: Side, fixed: Values, cells: np.ndarray, beyond: n
     for axis in (axis for axis in range(grid.dim) if axis != side.axis and grid.shape[axis] > 1):
         inner = cells.copy()
         inner[:, axis] -= np.sign(beyond[:, axis]).astype(np.int64)
-        values = values + np.abs(beyond[:, axis]) * np.nan_to_num(own - fetch(grid, inner, read))
+        reach = np.abs(beyond[:, axis]) * (
+            1 if grid.has_equal_cells else _width_ratios(grid, cells, inner)[:, axis]
+        )
+        values = values + reach * np.nan_to_num(own - fetch(grid, inner, read))
     return values

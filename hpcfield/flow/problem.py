@@ -11,7 +11,9 @@ import numpy as np
 from hpcfield import checks
 from hpcfield.errors import InputError
 from hpcfield.flow.boundaries import Boundary, FixedFlux, FixedHead, Well
-from hpcfield.flow.maps import Values, block_of, part_of
+from hpcfield.flow.listed import Listed, checked_lists
+from hpcfield.flow.maps import Values, block_of, first_true, part_of
+from hpcfield.flow.water_table import WaterTable
 from hpcfield.grid import AXES, Grid
 
 TOLERANCES = 1e-13, 1e-2
@@ -49,7 +51,8 @@ class Problem:
     """Arrays cover this rank's block, or its part of a face; `periodic` is in array order.
 
     Where a gradient alone drives the flow (`permeameter`), `heads` are those of a unit gradient. Beside
-    inactive cells, `heads` may be NaN. `head_range` is the lowest and highest of the rest, on all ranks.
+    inactive cells, `heads` may be NaN. `head_range` is the lowest and highest of the rest and of the levels
+    in `listed`, on all ranks. It is `anchored` if there are any. `convertible` goes with `water_table`.
     """
 
     grid: Grid
@@ -66,6 +69,15 @@ class Problem:
     vertical_ratio: float
     tolerance: float
     max_iterations: int
+    listed: dict[str, tuple[Listed, ...]]
+    anchored: bool
+    water_table: WaterTable | None
+    convertible: np.ndarray | None
+
+    @property
+    def is_box(self) -> bool:
+        """Whether the aquifer is confined, in equal cells, and has no conditions in cells."""
+        return self.grid.has_equal_cells and not self.listed and self.water_table is None
 
 
 def _named_sides(grid: Grid, boundaries: Any) -> dict[Side, Boundary]:
@@ -110,6 +122,8 @@ def _checked_wells(grid: Grid, wells: Any) -> tuple[Well, ...]:
         if well.radius and count != 2 and not well.screen:
             needed = "a screen, or a position (x, y)" if count == 3 else "a 2-D or 3-D grid"
             raise InputError(f"the well at {well.position} has a radius, which needs {needed}")
+        if well.radius:
+            grid.require_equal_cells(f"the radius of the well at {well.position}")
         if well.radius and not 1e-9 * min(grid.spacing[:2]) <= well.radius < min(grid.lengths[:2]) / 2:
             raise InputError(
                 f"the well at {well.position} has the radius {well.radius:g}, but must be narrower than the "
@@ -120,7 +134,15 @@ def _checked_wells(grid: Grid, wells: Any) -> tuple[Well, ...]:
             raise InputError(f"the well at {well.position} lies outside its own screen {well.screen}")
         for axis, value in (*enumerate(well.position), *((2, end) for end in well.screen or ())):
             low, high = grid.origin[axis], grid.origin[axis] + grid.lengths[axis]
-            if not 0 <= grid.in_cells(axis, value) <= grid.cells[axis]:
+            if axis == 2 and not grid.has_flat_layers:
+                plan = grid.to_cells([(*well.position[:2], value)])[0]
+                place, (low, high) = (
+                    plan[2],
+                    grid.from_cells([(*plan[:2], k) for k in (0, grid.cells[2])])[:, 2],
+                )
+            else:
+                place = grid.in_cells(axis, value)
+            if not 0 <= place <= grid.cells[axis]:
                 raise InputError(
                     f"the well at {well.position} reaches {AXES[axis]} = {value:.10g}, "
                     f"outside the grid ({low:.10g} to {high:.10g})"
@@ -135,11 +157,12 @@ def within(name: str, value: Any, low: float, high: float) -> float:
 
 
 def checked_ratio(grid: Grid, vertical_ratio: Any) -> float:
+    sides = [
+        step or length / count
+        for step, length, count in zip(grid.steps, grid.lengths, grid.cells, strict=True)
+    ]
     within(
-        "the ratio of the longest side of a cell to the shortest",
-        max(grid.spacing) / min(grid.spacing),
-        1,
-        LARGEST_ASPECT,
+        "the ratio of the longest side of a cell to the shortest", max(sides) / min(sides), 1, LARGEST_ASPECT
     )
     return within("vertical_ratio", vertical_ratio, 1 / LARGEST_RATIO, LARGEST_RATIO)
 
@@ -184,6 +207,8 @@ def _gradient_heads(
         raise InputError(
             f"gradient fixes the heads on {low.name} and {high.name}; give it or conditions there, not both"
         )
+    if direction == "z" and not grid.has_flat_layers:
+        raise InputError("a gradient along z needs flat layers; give the heads on z_low and z_high instead")
     return {low: gradient * grid.lengths[AXES.index(direction)], high: 0.0}
 
 
@@ -193,12 +218,41 @@ def _checked_recharge(grid: Grid, recharge: Any, active: np.ndarray | None) -> V
     return part_of("recharge", recharge, grid, 0, active is None or active.any(axis=0))
 
 
-def _head_range(grid: Grid, heads: Mapping[Side, Values]) -> tuple[float, float]:
-    if not heads:
-        return 0.0, 0.0
-    values = np.concatenate([np.ravel(head) for head in heads.values()])
+def _require_thickness(grid: Grid, active: np.ndarray | None) -> None:
+    if not grid.has_flat_layers and (flat := (grid.block_widths(2) <= 0) & (active is None or active)).any():
+        raise InputError(
+            f"the {grid.describe_cell(first_true(flat))} has no thickness, so it must be inactive"
+        )
+
+
+def _convertible(
+    grid: Grid, water_table: Any, active: np.ndarray | None, wells: Sequence[Well]
+) -> np.ndarray:
+    if not isinstance(water_table, WaterTable):
+        raise InputError(f"water_table must be a WaterTable, not {water_table!r}")
+    if grid.dim < 3:
+        raise InputError(
+            "a water table needs the tops and bottoms of a 3-D grid; "
+            "give cells such as [40, 20, 1] for one aquifer, or [40, 1, 10] for a vertical section"
+        )
+    for well in (well for well in wells if well.radius):
+        raise InputError(f"the radius of the well at {well.position} cannot be used with a water table")
+    flags = water_table.convertible
+    if not checks.is_scalar(flags):
+        flags = block_of("convertible", flags, grid, checks.active_cells)
+    return np.full(grid.block_shape, True) & flags & (active is None or active)
+
+
+def _head_range(
+    grid: Grid, heads: Mapping[Side, Values], listed: Mapping[str, Sequence[Listed]]
+) -> tuple[float, float] | None:
+    if not heads and not listed:
+        return None
+    levels = [each.level[each.conductance > 0] for kind in listed.values() for each in kind]
+    values = np.concatenate([*(np.ravel(head) for head in heads.values()), *levels])
     least, most = np.fmin.reduce(values, initial=math.inf), np.fmax.reduce(values, initial=-math.inf)
-    return grid.comm.min(float(least)), grid.comm.max(float(most))
+    least, most = grid.comm.min(float(least)), grid.comm.max(float(most))
+    return (least, most) if heads or least <= most else None
 
 
 def pose(
@@ -214,14 +268,21 @@ def pose(
     vertical_ratio: Any,
     tolerance: Any,
     max_iterations: Any,
+    water_table: Any = None,
+    **stresses: Any,
 ) -> Problem:
     """Check the options of a FlowSolver; `active` is checked already. Collective."""
     with grid.comm.agree_on_errors():
+        _require_thickness(grid, active)
         axis = grid.dim - 1 - AXES.index(checks.choice("direction", direction, AXES[: grid.dim]))
         named, wells = _named_sides(grid, boundaries), _checked_wells(grid, wells)
         periodic = _periodic_axes(grid, axis, sides, named)
         heads, fluxes = _on_sides(grid, named, active)
-        driven = bool(heads or fluxes or wells) or recharge is not None
+        listed = checked_lists(grid, stresses, active)
+        convertible = None if water_table is None else _convertible(grid, water_table, active, wells)
+        if water_table and periodic[0] and grid.shape[0] > 1:
+            raise InputError("with a water table, z cannot be periodic; give z_low and z_high NoFlow")
+        driven = bool(heads or fluxes or wells or listed or water_table) or recharge is not None
         if gradient is not None:
             gradient = checks.finite("gradient", gradient)
             heads = _gradient_heads(grid, gradient if driven else 1.0, direction, named) | heads
@@ -235,6 +296,7 @@ def pose(
         vertical_ratio = checked_ratio(grid, vertical_ratio)
         tolerance = within("tolerance", tolerance, *TOLERANCES)
         max_iterations = checks.integer("max_iterations", max_iterations, 1, 10**9)
+    head_range = _head_range(grid, heads, listed)
     return Problem(
         grid=grid,
         gradient=gradient,
@@ -242,7 +304,7 @@ def pose(
         permeameter=not driven,
         periodic=periodic,
         heads=heads,
-        head_range=_head_range(grid, heads),
+        head_range=head_range or (0.0, 0.0),
         fluxes=fluxes,
         recharge=recharge,
         wells=wells,
@@ -250,4 +312,8 @@ def pose(
         vertical_ratio=vertical_ratio,
         tolerance=tolerance,
         max_iterations=max_iterations,
+        listed=listed,
+        anchored=head_range is not None,
+        water_table=water_table,
+        convertible=convertible,
     )

@@ -106,17 +106,18 @@ class Flow:
     def head_at(self, points: ArrayLike) -> np.ndarray:
         """Interpolate the head, linearly along each axis. All ranks call it, with the same points.
 
-        Beyond the outermost cell centres it follows the condition on the face. Inactive cells have no weight.
+        Beyond the outermost cell centres it follows the condition on the face. Inactive cells have no weight,
+        and nor have dry cells beside a wet one. Along x and y the interpolation follows the layers.
 
         Parameters
         ----------
         points : array_like, shape (point, axis)
-            Places (x, y, z) [L] in active cells or on their faces.
+            Places (x, y, z) [L] in active cells or on their faces. On a grid of one layer, (x, y) is enough.
 
         Returns
         -------
         ndarray, shape (point,)
-            The heads [L], on every rank.
+            The heads [L], on every rank. A place in a cell that has dried in the standard form gives NaN.
 
         Examples
         --------
@@ -124,7 +125,9 @@ class Flow:
         >>> flow.head_at([[0.0, 1.0], [2.2, 0.3]]).round(6)
         array([2. , 0.9])
         """
-        return interpolate(self.grid, self.head, self.periodic, self.active, self._edges, points)
+        return interpolate(
+            self.grid, self.head, self.periodic, self.active, self._edges, points, self.saturation
+        )
 
     def velocity(self) -> tuple[np.ndarray, ...]:
         """The Darcy flux at cell centres along (x, y, z): the mean of each cell's two faces.
@@ -132,7 +135,8 @@ class Flow:
         Returns
         -------
         tuple of ndarray
-            One block for each axis [L/T], zero in inactive cells. Divide by porosity for the pore velocity.
+            One block for each axis [L/T], zero in inactive and dry cells. Divide by porosity for the pore
+            velocity.
         """
         centred = []
         for axis, flux in enumerate(self.flux):
@@ -140,5 +144,7 @@ class Flow:
             low, high = (..., slice(None, -1)), (..., slice(1, None))
             mean = flux[low + after] + flux[high + after]
             mean *= 0.5 if self.active is None else 0.5 * self.active
+            if self.saturation is not None:
+                mean *= self.saturation > 0
             centred.append(mean)
         return tuple(centred)

@@ -12,6 +12,8 @@ from numpy.typing import ArrayLike
 from hpcfield.flow.boundaries import Boundary, Well
 from hpcfield.flow.result import Flow
 from hpcfield.flow.solver import MAX_ITERATIONS, TOLERANCE, FlowSolver
+from hpcfield.flow.stresses import Drain, FixedHeadCells, GeneralHead, River
+from hpcfield.flow.water_table import WaterTable
 from hpcfield.grid import Grid
 
 _BYTES_PER_CELL = {1: 88, 2: 156, 3: 152}
@@ -28,6 +30,12 @@ def solve_flow(
     boundaries: Mapping[str, Boundary] | None = None,
     recharge: ArrayLike | None = None,
     wells: Sequence[Well] = (),
+    fixed_heads: Sequence[FixedHeadCells] = (),
+    general_heads: Sequence[GeneralHead] = (),
+    rivers: Sequence[River] = (),
+    drains: Sequence[Drain] = (),
+    water_table: WaterTable | None = None,
+    initial_head: ArrayLike | None = None,
     active: ArrayLike | None = None,
     vertical_ratio: float = 1.0,
     tolerance: float = TOLERANCE,
@@ -54,11 +62,24 @@ def solve_flow(
         The condition on the faces of the other axes that ``boundaries`` leaves out.
     boundaries : mapping, optional
         A `FixedHead`, `FixedFlux` or `NoFlow` for any of the faces "x_low", "x_high", "y_low" and so on.
-        With no fixed head the sources must balance, and the mean head is zero.
+        With no head given anywhere the sources must balance, and the mean head is zero.
     recharge : float or array_like, optional
         The volume per area and time that enters from above [L/T]: a number, or a map ``[y, x]``.
     wells : sequence of Well, optional
         Wells that add or take water.
+    fixed_heads : sequence of FixedHeadCells, optional
+        Cells whose heads are given.
+    general_heads : sequence of GeneralHead, optional
+        Cells that are joined to heads outside the aquifer.
+    rivers : sequence of River, optional
+        Cells under rivers.
+    drains : sequence of Drain, optional
+        Cells with drains.
+    water_table : WaterTable, optional
+        Makes the aquifer unconfined. By default all cells stay full, whatever their heads.
+    initial_head : float or array_like, optional
+        Heads [L] to start from: a number, or this rank's block. Only in the standard form of a water table
+        can they change the answer: a cell that starts at or below its bottom, or as NaN, is dry.
     active : array_like, optional
         Which cells of this rank's block take part: flags, or codes of which those above 0 are active. By
         default all do. No map is read in or beside inactive cells.
@@ -90,6 +111,12 @@ def solve_flow(
         boundaries=boundaries,
         recharge=recharge,
         wells=wells,
+        fixed_heads=fixed_heads,
+        general_heads=general_heads,
+        rivers=rivers,
+        drains=drains,
+        water_table=water_table,
+        initial_head=initial_head,
         active=active,
         vertical_ratio=vertical_ratio,
         tolerance=tolerance,

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from hpcfield import checks
 from hpcfield.errors import InputError
 from hpcfield.flow import sources
 from hpcfield.flow.boundaries import Boundary, Well
@@ -21,8 +23,13 @@ from hpcfield.flow.linear.solver import MultigridSolver
 from hpcfield.flow.maps import block_of, first_true
 from hpcfield.flow.problem import Problem, checked_active, pose, require_grid, sides_of
 from hpcfield.flow.result import Flow
+from hpcfield.flow.stresses import KINDS, Drain, FixedHeadCells, GeneralHead, River
+from hpcfield.flow.water_table import WaterTable
 from hpcfield.flow.wells import Screen, screens_of, share_rates
 from hpcfield.grid import Grid
+
+if TYPE_CHECKING:
+    from hpcfield.flow.general.equations import Equations
 
 TOLERANCE = 1e-8
 MAX_ITERATIONS = 1000
@@ -67,11 +74,24 @@ class FlowSolver:
         The condition on the faces of the other axes that ``boundaries`` leaves out.
     boundaries : mapping, optional
         A `FixedHead`, `FixedFlux` or `NoFlow` for any of the faces "x_low", "x_high", "y_low" and so on.
-        With no fixed head the sources must balance, and the mean head is zero.
+        With no head given anywhere the sources must balance, and the mean head is zero.
     recharge : float or array_like, optional
         The volume per area and time that enters from above [L/T]: a number, or a map ``[y, x]``.
     wells : sequence of Well, optional
         Wells that add or take water.
+    fixed_heads : sequence of FixedHeadCells, optional
+        Cells whose heads are given.
+    general_heads : sequence of GeneralHead, optional
+        Cells that are joined to heads outside the aquifer.
+    rivers : sequence of River, optional
+        Cells under rivers.
+    drains : sequence of Drain, optional
+        Cells with drains.
+    water_table : WaterTable, optional
+        Makes the aquifer unconfined. By default all cells stay full, whatever their heads.
+    initial_head : float or array_like, optional
+        Heads [L] to start from: a number, or this rank's block. Only in the standard form of a water table
+        can they change the answer: a cell that starts at or below its bottom, or as NaN, is dry.
     active : array_like, optional
         Which cells of this rank's block take part: flags, or codes of which those above 0 are active. By
         default all do. No map is read in or beside inactive cells.
@@ -86,6 +106,8 @@ class FlowSolver:
     ----------
     grid : Grid
         The grid that was given.
+    initial_head : ndarray or None
+        The solver's own initial heads [L] over this rank's block.
     periodic : tuple of bool
         Whether each of (x, y, z) wraps round.
 
@@ -99,6 +121,8 @@ class FlowSolver:
     [9. 7. 5. 3.]
     """
 
+    _stepping = False  # whether storage may hold the heads
+
     def __init__(
         self,
         grid: Grid,
@@ -109,6 +133,12 @@ class FlowSolver:
         boundaries: Mapping[str, Boundary] | None = None,
         recharge: ArrayLike | None = None,
         wells: Sequence[Well] = (),
+        fixed_heads: Sequence[FixedHeadCells] = (),
+        general_heads: Sequence[GeneralHead] = (),
+        rivers: Sequence[River] = (),
+        drains: Sequence[Drain] = (),
+        water_table: WaterTable | None = None,
+        initial_head: ArrayLike | None = None,
         active: ArrayLike | None = None,
         vertical_ratio: float = 1.0,
         tolerance: float = TOLERANCE,
@@ -123,6 +153,11 @@ class FlowSolver:
             "boundaries": boundaries,
             "recharge": recharge,
             "wells": wells,
+            "fixed_heads": fixed_heads,
+            "general_heads": general_heads,
+            "rivers": rivers,
+            "drains": drains,
+            "water_table": water_table,
             "active": checked_active(grid, active),
             "vertical_ratio": vertical_ratio,
             "tolerance": tolerance,
@@ -133,8 +168,12 @@ class FlowSolver:
         self._options.update(
             boundaries=dict(boundaries or {}), recharge=problem.recharge, wells=problem.wells
         )
-        still = None if problem.active is None else still_heads(problem)
-        self._case = _Case(problem, screens_of(problem), still)
+        self._options.update({kind: tuple(self._options[kind] or ()) for kind in KINDS})
+        if water_table is not None:
+            self._options["water_table"] = replace(water_table, convertible=problem.convertible)
+        self.initial_head = _checked_heads(problem, initial_head)
+        self._case: Any = self._case_of(problem, may_be_still=True)
+        self._equations: Equations | None = None
         self.periodic = problem.periodic[::-1]
         self._network: Network | None = None
         self._medium: Medium | None = None
@@ -142,7 +181,10 @@ class FlowSolver:
 
     def check(self) -> None:
         """Raise the InputError that a solve with this solver's own sources would raise in any field."""
-        _drive(self._case, None)
+        if isinstance(self._case, _Case):
+            _drive(self._case, None)
+        else:
+            _require_drive(self._case.problem)
 
     def set_conductivity(self, log_k: ArrayLike | Sequence[ArrayLike]) -> None:
         """Take a field, and prepare everything that does not depend on the sources.
@@ -153,9 +195,11 @@ class FlowSolver:
             ln K on this rank's block, ``[z, y, x]``, or one such array for each of (x, y, z). A labelled
             array is oriented by its labels. Later changes to the array have no effect.
         """
-        field = self._fill(log_k)
+        self._medium = None
+        field = medium(self.grid, log_k, self._case.problem.active)
         copies = [block.copy() for block in field.log_k[: None if field.by_axis else 1]]
         self._medium = field._replace(log_k=tuple(copies * (1 if field.by_axis else self.grid.dim)))
+        self._fill(self._medium, self._case)
 
     def solve(
         self,
@@ -163,6 +207,10 @@ class FlowSolver:
         wells: Sequence[Well] | None = None,
         recharge: ArrayLike | None = None,
         boundaries: Mapping[str, Boundary] | None = None,
+        fixed_heads: Sequence[FixedHeadCells] | None = None,
+        general_heads: Sequence[GeneralHead] | None = None,
+        rivers: Sequence[River] | None = None,
+        drains: Sequence[Drain] | None = None,
         initial_head: ArrayLike | None = None,
     ) -> Flow:
         """Solve in the field that `set_conductivity` was given.
@@ -176,9 +224,12 @@ class FlowSolver:
         boundaries : mapping, optional
             In this solve, these take the place of the conditions on the faces that they name. The same
             faces must have fixed heads as before, and the same axes must be periodic.
-        initial_head : array_like, optional
-            Heads [L] on this rank's block to start from, such as those of a similar solve. A good guess
-            saves iterations. The answer is the same within the tolerance.
+        fixed_heads, general_heads, rivers, drains : sequence, optional
+            In this solve, each takes the place of the solver's own list. An empty list means none.
+        initial_head : float or array_like, optional
+            Heads [L] to start from in place of the solver's own, such as those of a similar solve. A good
+            guess saves iterations. The answer is the same within the tolerance, unless cells dry in the
+            standard form of a water table.
 
         Returns
         -------
@@ -187,8 +238,16 @@ class FlowSolver:
         """
         if self._medium is None:
             raise InputError("the solver has no field: call set_conductivity before solve")
-        case = self._changed(wells=wells, recharge=recharge, boundaries=boundaries)
-        return self._solve(case, _drive(case, self._medium), initial_head, last=False)
+        lists = {
+            "fixed_heads": fixed_heads,
+            "general_heads": general_heads,
+            "rivers": rivers,
+            "drains": drains,
+        }
+        case = self._changed(wells=wells, recharge=recharge, boundaries=boundaries, **lists)
+        if type(case) not in self._filled:
+            self._fill(self._medium, case)
+        return self._solve(case, self._medium, initial_head, last=False)
 
     def solve_once(
         self, log_k: ArrayLike | Sequence[ArrayLike], initial_head: ArrayLike | None = None
@@ -209,17 +268,39 @@ class FlowSolver:
         Flow
             The heads, the fluxes and the water budget.
         """
-        return self._solve(self._case, _drive(self._case, self._fill(log_k)), initial_head, last=True)
-
-    def _fill(self, log_k: Any) -> Medium:
         self._medium = None
+        return self._solve(self._case, self._filled_with(log_k), initial_head, last=True)
+
+    def _filled_with(self, log_k: Any) -> Medium:
         field = medium(self.grid, log_k, self._case.problem.active)
-        self._network = self._network or Network(self._case.problem)
-        self._network.fill(field)
-        self._prepared = False
+        self._fill(field, self._case)
         return field
 
-    def _changed(self, **given: Any) -> _Case:
+    def _fill(self, field: Medium, case: Any) -> None:
+        """Make the conductances, in the network that a case needs."""
+        self._filled = [type(case)]
+        if isinstance(case, _Case):
+            self._network = self._network or Network(case.problem)
+            self._network.fill(field)
+            self._prepared = False
+        else:
+            from hpcfield.flow.general.equations import Equations
+
+            self._equations = self._equations or Equations(case)
+            self._equations.fill(field)
+
+    def _case_of(self, problem: Problem, may_be_still: bool) -> Any:
+        if problem.is_box and not self._stepping:
+            still = still_heads(problem) if may_be_still and problem.active is not None else None
+            return _Case(problem, screens_of(problem), still)
+        from hpcfield.flow.general.equations import Case
+
+        case = Case(problem)
+        if not self._stepping:
+            case.require_steady()
+        return case
+
+    def _changed(self, **given: Any) -> Any:
         own, changes = self._case, {name: value for name, value in given.items() if value is not None}
         if not changes:
             return own
@@ -230,10 +311,20 @@ class FlowSolver:
             raise InputError(
                 "a solve cannot change which faces have fixed heads or are periodic; make another FlowSolver"
             )
-        may_be_still = problem.active is not None and (own.still is not None or "boundaries" in changes)
-        return _Case(problem, screens_of(problem), still_heads(problem) if may_be_still else None)
+        return self._case_of(problem, getattr(own, "still", True) is not None or "boundaries" in changes)
 
-    def _solve(self, case: _Case, drive: _Drive, initial_head: Any, last: bool) -> Flow:
+    def _solve(self, case: Any, field: Medium, initial_head: Any, last: bool) -> Flow:
+        first = self.initial_head if initial_head is None else _checked_heads(case.problem, initial_head)
+        if isinstance(case, _Case):
+            return self._solve_box(case, _drive(case, field), first, last)
+        _require_drive(case.problem)
+        equations = self._equations
+        assert equations is not None
+        if last and self.grid.size > KEPT_CELLS:
+            self._equations = None
+        return equations.solve(case, first)
+
+    def _solve_box(self, case: _Case, drive: _Drive, initial_head: Any, last: bool) -> Flow:
         network, linear, prepared = self._network, self._linear, self._prepared
         assert network is not None
         source = sources.by_cell(*drive.by_name.values())
@@ -251,10 +342,33 @@ class FlowSolver:
         return _result(network, iterations, drive, last)
 
 
-def _drive(case: _Case, field: Medium | None) -> _Drive:
-    problem = case.problem
+def _require_drive(problem: Problem) -> None:
     if problem.permeameter and problem.gradient is None:
         raise InputError("nothing drives the flow: give a gradient, boundaries, recharge or wells")
+
+
+def _checked_heads(problem: Problem, given: Any) -> np.ndarray | None:
+    """A copy of some initial heads over the block, with NaN where cells are inactive. Collective."""
+    if given is None:
+        return None
+    grid, table = problem.grid, problem.water_table
+    with grid.comm.agree_on_errors():
+        if checks.is_scalar(given):
+            given = np.full(grid.block_shape, checks.finite("initial_head", given))
+        heads = block_of("initial_head", given, grid)
+        used = np.full(heads.shape, True) if problem.active is None else problem.active
+        dry = table is not None and table.form == "standard" and np.isnan(heads) & problem.convertible
+        if (gaps := used & ~(np.isfinite(heads) | dry)).any():
+            index = first_true(gaps)
+            raise InputError(
+                f"initial_head must be finite, but is {heads[index]} in {grid.describe_cell(index)}"
+            )
+    return np.where(used, heads, np.nan)
+
+
+def _drive(case: _Case, field: Medium | None) -> _Drive:
+    problem = case.problem
+    _require_drive(problem)
     by_well = share_rates(problem, case.screens, field)
     drive = _Drive(by_well, *sources.all_sources(problem, by_well))
     if field is None or not drive.by_name:
@@ -271,19 +385,11 @@ def _first_heads(case: _Case, source: sources.Source, initial_head: Any) -> np.n
     if initial_head is None:
         return case.still
     problem, grid = case.problem, case.problem.grid
-    with grid.comm.agree_on_errors():
-        heads = block_of("initial_head", initial_head, grid)
-        used = np.full(heads.shape, True) if problem.active is None else problem.active
-        if (gaps := used & ~np.isfinite(heads)).any():
-            index = first_true(gaps)
-            raise InputError(
-                f"initial_head must be finite, but is {heads[index]} in {grid.describe_cell(index)}"
-            )
     level = case.still is not None or problem.head_range[0] == problem.head_range[1]
     factor = problem.gradient if problem.permeameter else 1.0
     if not factor or (level and not grid.comm.any(source.rates.any())):
         return case.still
-    heads = np.where(used, heads, np.nan) / factor
+    heads = initial_head / factor
     return heads if problem.heads else heads - _mean(problem, heads)
 
 
@@ -328,7 +434,7 @@ def _result(network: Network, iterations: int, drive: _Drive, consume: bool) -> 
         by_well=drive.by_well,
         well_flows=np.array([well.rate for well in problem.wells]),
         well_heads=drive.well_heads(head, flux) if drive.well_heads else np.full(len(problem.wells), np.nan),
-        recharge=sources.recharge_map(problem),
+        recharge=sources.recharge_map(problem, problem.active),
         effective_conductivity=effective,
         budget={
             name: (factor * into, factor * out) if factor >= 0 else (-factor * out, -factor * into)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -32,12 +32,23 @@ class Crossing(NamedTuple):
 NO_SOURCE = Source(np.zeros(0, np.int64), np.zeros(0))
 
 
-def face_area(grid: Grid, axis: int) -> float:
-    """The area of a cell's face across an array axis. A dimension that the grid lacks has length 1."""
+def face_area(grid: Grid, axis: int) -> Any:
+    """The area of a cell across an array axis: a number, or for unequal cells one for each of the block.
+
+    A dimension that the grid lacks has length 1.
+    """
+    if not grid.has_equal_cells:
+        sides = (grid.block_widths(a) for a in range(grid.dim) if a != grid.dim - 1 - axis)
+        return np.broadcast_to(math.prod(sides), grid.block_shape)
     return math.prod(grid.spacing) / grid.spacing[grid.dim - 1 - axis]
 
 
-def _through_side(problem: Problem, side: Side) -> tuple[Source, list[Crossing]]:
+def at_cells(values: Any, index: Any) -> Any:
+    """Some entries of an array over the block, or the number that stands for all of them."""
+    return values[index] if np.ndim(values) else values
+
+
+def _through_side(problem: Problem, side: Side, taking: np.ndarray | None) -> tuple[Source, list[Crossing]]:
     grid = problem.grid
     if not side.touches(grid):
         return NO_SOURCE, []
@@ -45,64 +56,86 @@ def _through_side(problem: Problem, side: Side) -> tuple[Source, list[Crossing]]
         [n - 1 if side.high else 0] if a == side.axis else range(n) for a, n in enumerate(grid.block_shape)
     ]
     cells = np.ravel_multi_index(np.ix_(*spans), grid.block_shape)[side.layer]
-    flux = problem.fluxes[side] * (
-        np.ones(cells.shape) if problem.active is None else problem.active[side.layer]
-    )
+    flux = problem.fluxes[side] * (np.ones(cells.shape) if taking is None else taking[side.layer])
     crossing = Crossing(side.axis, side.layer, -flux if side.high else flux)
-    return Source(cells.ravel(), np.ravel(flux) * face_area(grid, side.axis)), [crossing]
+    return Source(cells.ravel(), np.ravel(flux * at_cells(face_area(grid, side.axis), side.layer))), [
+        crossing
+    ]
 
 
-def _water_table(problem: Problem) -> Index:
-    """The faces across z that are the top of a column's highest active cell, as [z, y, x] indices."""
-    grid, comm = problem.grid, problem.grid.comm
+def _with_ghosts(grid: Grid, flags: np.ndarray) -> np.ndarray:
+    """Flags of the cell under each face across z."""
+    padded = np.pad(flags, 1)
+    exchange_halo(grid.comm, grid.partition, padded, (False,) * 3)
+    return padded[:-1, 1:-1, 1:-1]
+
+
+def _highest_tops(grid: Grid, flags: np.ndarray | None) -> Index:
+    """The faces across z that are the top of a column's highest flagged cell, as [z, y, x] indices."""
+    comm = grid.comm
     planes, *plan = grid.block_shape
-    if problem.active is None:
+    if flags is None:
         rows, columns = np.nonzero(np.full(plan, grid.block[0].stop == grid.shape[0]))
         return np.full(rows.size, planes), rows, columns
-    padded = np.pad(problem.active, 1)
-    exchange_halo(comm, grid.partition, padded, (False,) * 3)
-    beneath = padded[:-1, 1:-1, 1:-1]  # the cell under each face
+    beneath = _with_ghosts(grid, flags)
     below, above = (grid.partition.neighbour(comm.rank, 0, step) for step in (-1, 1))
     covered = np.zeros(plan, bool)
     comm.exchange([], [] if above is None else [(above, covered)])
-    comm.exchange([] if below is None else [(below, covered | problem.active.any(axis=0))], [])
+    comm.exchange([] if below is None else [(below, covered | flags.any(axis=0))], [])
     rows, columns = np.nonzero(beneath.any(axis=0) & ~covered)
     return planes - beneath[::-1].argmax(axis=0)[rows, columns], rows, columns
 
 
-def recharge_map(problem: Problem) -> np.ndarray | None:
+def recharge_map(problem: Problem, taking: np.ndarray | None) -> np.ndarray | None:
     """The recharge of each cell of a 1-D or 2-D block."""
     if problem.recharge is None or problem.grid.dim == 3:
         return None
-    return problem.recharge * (
-        np.ones(problem.grid.block_shape) if problem.active is None else problem.active
-    )
+    return problem.recharge * (np.ones(problem.grid.block_shape) if taking is None else taking)
 
 
-def _from_above(problem: Problem) -> tuple[Source, list[Crossing]]:
-    grid, recharge = problem.grid, recharge_map(problem)
+def _from_above(
+    problem: Problem, taking: np.ndarray | None, dry: np.ndarray | None
+) -> tuple[Source, list[Crossing]]:
+    """Recharge passes down through dry cells, but not through an inactive one beneath them."""
+    grid, recharge, stopping = problem.grid, recharge_map(problem, taking), problem.active
     if recharge is not None:
-        return Source(np.arange(recharge.size), recharge.ravel() * math.prod(grid.spacing)), []
-    planes, rows, columns = _water_table(problem)
+        return Source(np.arange(recharge.size), (recharge * grid.block_volumes()).ravel()), []
+    if dry is not None:
+        stopping = ~dry if stopping is None else stopping & ~(dry & _with_ghosts(grid, stopping)[:-1])
+    planes, rows, columns = _highest_tops(grid, stopping)
     flux = np.broadcast_to(np.asarray(problem.recharge), grid.block_shape[1:])[rows, columns]
+    if taking is not problem.active and taking is not None:
+        flux = flux * _with_ghosts(grid, taking)[planes, rows, columns]
     mine = planes > 0  # the lowest face tops a cell of the rank below
     cells = ((planes - 1) * grid.block_shape[1] + rows) * grid.block_shape[2] + columns
-    return Source(cells[mine], flux[mine] * face_area(grid, 0)), [Crossing(0, (planes, rows, columns), -flux)]
+    rates = flux * at_cells(face_area(grid, 0), (0 * planes, rows, columns))
+    return Source(cells[mine], rates[mine]), [Crossing(0, (planes, rows, columns), -flux)]
+
+
+def over_faces(
+    problem: Problem, taking: np.ndarray | None, dry: np.ndarray | None = None
+) -> tuple[dict[str, Source], list[Crossing]]:
+    """Fixed fluxes and recharge by their names in the budget, and the faces crossed. Collective.
+
+    Only the cells that are `taking` get any water. None stands for all.
+    """
+    given, crossings = {}, []
+    for side in problem.fluxes:
+        given[side.name], crossed = _through_side(problem, side, taking)
+        crossings += crossed
+    if problem.recharge is not None:
+        given["recharge"], crossed = _from_above(problem, taking, dry)
+        crossings += crossed
+    return given, crossings
 
 
 def all_sources(problem: Problem, by_well: Sequence[Source]) -> tuple[dict[str, Source], list[Crossing]]:
-    """Fixed fluxes, recharge and wells by their names in the budget, and the faces crossed. Collective."""
-    given, crossings = {}, []
-    for side in problem.fluxes:
-        given[side.name], crossed = _through_side(problem, side)
-        crossings += crossed
-    if problem.recharge is not None:
-        given["recharge"], crossed = _from_above(problem)
-        crossings += crossed
+    """Those and the wells, in a box. Collective."""
+    given, crossings = over_faces(problem, problem.active)
     if problem.wells:
         given["wells"] = joined(by_well)
     if not problem.heads:
-        _require_balance(problem, given)
+        require_balance(problem, given)
     return given, crossings
 
 
@@ -132,7 +165,7 @@ def imbalance(inflow: float, outflow: float) -> float:
     return 2 * abs(inflow - outflow) / (inflow + outflow) if inflow + outflow else 0.0
 
 
-def _require_balance(problem: Problem, sources: dict[str, Source]) -> None:
+def require_balance(problem: Problem, sources: dict[str, Source]) -> None:
     """With no fixed head, water that does not balance has nowhere to go. Collective."""
     inflow, outflow = problem.grid.comm.sum(np.array(in_and_out(joined(list(sources.values())).rates)))
     if imbalance(inflow, outflow) > problem.tolerance:

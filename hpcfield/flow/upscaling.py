@@ -50,6 +50,7 @@ class Upscaled:
 def coarse_grid(grid: Grid, block: int | Sequence[int]) -> Grid:
     """The grid whose cells are blocks of so many cells along (x, y, z), which must divide the fine grid."""
     require_grid(grid)
+    grid.require_equal_cells("upscaling")
     sides = checks.per_axis("block", block, grid.dim, checks.integer)
     for name, count, side in zip(AXES, grid.cells, sides, strict=False):
         if count % side:

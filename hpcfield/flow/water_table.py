@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from hpcfield import checks
 from hpcfield.errors import InputError
 
 FORMS = "newton", "standard"
+ROUNDED = 1e-6  # the share of a cell's thickness over which the Newton form rounds off each corner
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,3 +60,19 @@ class WaterTable:
                     f"reduce_pumping is a share of a cell's thickness, at most 1, not {self.reduce_pumping!r}"
                 )
             checks.settle(self, reduce_pumping=float(self.reduce_pumping))
+
+
+def saturation(head: Any, bottom: Any, top: Any, smooth: bool) -> tuple[np.ndarray, np.ndarray]:
+    """The saturated share of some cells, and its derivative by the head.
+
+    If `smooth`, as in the Newton form, parabolas round off the corners at the bottom and at the top.
+    """
+    with np.errstate(divide="ignore", invalid="ignore"):
+        inverse = np.where(top > bottom, 1 / np.subtract(top, bottom), 0.0)
+    share = np.clip((head - bottom) * inverse, 0.0, 1.0)
+    if not smooth:
+        return share, inverse * ((share > 0) & (share < 1))
+    low, high, steep = np.minimum(share, ROUNDED), np.minimum(1 - share, ROUNDED), 1 / (1 - ROUNDED)
+    lower = steep * (share - low + low**2 / (2 * ROUNDED))
+    upper = 1 - steep * (1 - share - high + high**2 / (2 * ROUNDED))
+    return np.where(share < 0.5, lower, upper), steep * np.minimum(low, high) / ROUNDED * inverse

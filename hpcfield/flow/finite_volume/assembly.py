@@ -5,27 +5,22 @@ from the lowest fixed one, by the size of what drives them.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from hpcfield.flow.conductivity import Medium
 from hpcfield.flow.finite_volume import kernels
+from hpcfield.flow.finite_volume.heads import HeadBlock
 from hpcfield.flow.finite_volume.kernels import SUMS, TERMS
 from hpcfield.flow.linear.system import (
     NO_FACES,
-    SOLVER_AXES,
-    Faces,
     LinearSystem,
-    face_shape,
-    share_rows,
     sum_rows,
     three_axes,
 )
 from hpcfield.flow.problem import Problem, Values
 from hpcfield.flow.sources import Source, face_area
-from hpcfield.parallel.decomposition.halo import exchange_halo
-from hpcfield.parallel.decomposition.partition import Partition
 
 
 class Balance(NamedTuple):
@@ -39,7 +34,7 @@ class Balance(NamedTuple):
     throughflow: float  # the mean of inflow and outflow
 
 
-class Network:
+class Network(HeadBlock):
     """The conductances of a medium, and the heads that approach a problem's answer. Methods are collective.
 
     Call `fill` for each medium, and then `start` for each problem. The problems differ from the first only
@@ -49,49 +44,11 @@ class Network:
     system: LinearSystem
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, grid = problem, problem.grid
-        self._comm, self._axes = grid.comm, SOLVER_AXES[grid.dim]
-        self._partition = Partition(three_axes(grid.partition.edges, (0, 1)))
-        self._periodic = three_axes(problem.periodic, False)
-        self._joined = grid.comm.size > 1 or any(problem.periodic)
-        self._shape = three_axes(grid.block_shape, 1) if all(grid.block_shape) else (0, 0, 0)
-        self._face_shapes = [
-            face_shape(self._shape, axis) if axis in self._axes else None for axis in range(3)
-        ]
-        self._flux_shapes = [(axis, face_shape(grid.block_shape, a)) for a, axis in enumerate(self._axes)][
-            ::-1
-        ]
+        super().__init__(problem)
+        grid = problem.grid
         self._areas = three_axes(tuple(face_area(grid, axis) for axis in range(grid.dim)), 1.0)
         self.section = face_area(grid, problem.axis) * grid.size / grid.shape[problem.axis]  # across the flow
-        # Each side's place among the low and high faces of the solver's three axes.
-        self._numbers = {side.name: 2 * self._axes[side.axis] + side.high for side in problem.heads}
-        self._make_heads()
-        self._find_ghosts()
         self._weigh_axes()
-
-    def _make_heads(self) -> None:
-        grid = self.problem.grid
-        self._heads = np.empty([count + 2 for count in grid.block_shape])
-        self._rests = np.zeros(self._heads.shape, np.float32)
-        self._inside = self._heads[(slice(1, -1),) * grid.dim]
-        self._walls = [
-            self._heads[(slice(None),) * axis + (slice(None, None, count + 1),)]
-            for axis, count in enumerate(grid.block_shape)
-        ]
-        strides = three_axes(tuple(stride // 8 for stride in self._heads.strides), 0)
-        self._flat_heads, self._frame = self._heads.ravel(), (sum(strides), strides[0], strides[1])
-        self._state = self._flat_heads, self._rests.ravel(), self._frame
-
-    def _find_ghosts(self) -> None:
-        """Find the ghost cells that hold fixed heads."""
-        grid = self.problem.grid
-        inside: Any = (slice(1, -1),) * grid.dim
-        self._ghosts = {
-            side: self._heads[(*inside[: side.axis], -side.high, *inside[side.axis + 1 :], ...)]
-            for side in self.problem.heads
-            if side.touches(grid)
-        }
-        self._open = sum(1 << self._numbers[side.name] for side in self._ghosts)
 
     def _mean_gradient(self) -> Values:
         """Heads that fall evenly along the flow, ghosts included."""
@@ -114,20 +71,18 @@ class Network:
                 factors[axis] = 0.0  # the face would join a cell to itself
         self._factors = np.array(three_axes(tuple(factors), 0.0))
 
-    def _exchange(self, padded: np.ndarray) -> None:
-        exchange_halo(self._comm, self.problem.grid.partition, padded, self.problem.periodic)
-
     def fill(self, medium: Medium) -> None:
         """Make the conductances of `system`, in new arrays."""
-        faces = tuple([NO_FACES if shape is None else np.empty(shape) for shape in self._face_shapes])
+        faces = self._new_faces()
         self.system = LinearSystem(self._comm, self._partition, self._periodic, faces)
         self._conductance = math.exp(medium.middle) * self._length  # what a conductance of 1 stands for
         if medium.by_axis:
             for axis, log_k in zip(self._axes, medium.log_k, strict=True):
-                only = tuple(faces[a] if a == axis else NO_FACES for a in range(3))
-                self._conduct(log_k, medium.middle, only)
+                self._resist(log_k, medium.middle)
+                self._conduct(tuple(faces[a] if a == axis else NO_FACES for a in range(3)), self._factors)
         else:
-            self._conduct(medium.log_k[0], medium.middle, faces)
+            self._resist(medium.log_k[0], medium.middle)
+            self._conduct(faces, self._factors)
 
     def start(self, problem: Problem, source: Source, first: np.ndarray | None) -> None:
         """Start from the mean gradient, or from heads that are given. NaN stands for a head of no effect."""
@@ -141,24 +96,6 @@ class Network:
             cells[...] = scaled if isinstance(scaled, float) else np.nan_to_num(scaled, copy=False)
         if self._joined:
             self._exchange(self._heads)
-
-    def _close_sides(self) -> None:
-        """Give the ghost cells the resistivities of closed faces and of fixed heads."""
-        for wall in self._walls:
-            wall.fill(math.inf)
-        for ghosts in self._ghosts.values():
-            ghosts.fill(0.0)
-
-    def _conduct(self, log_k: np.ndarray, middle: float, faces: Faces) -> None:
-        """The array of heads holds 1/K until the conductances are made."""
-        shape, padded = self._shape, (self._flat_heads, self._frame)
-        self._close_sides()
-        share_rows(kernels.resist, shape, log_k.reshape(shape), middle, *padded)
-        if self.problem.active is not None:
-            np.copyto(self._inside, np.inf, where=~self.problem.active)
-        if self._joined:
-            self._exchange(self._heads)
-        share_rows(kernels.conduct, shape, shape[1], faces, self._factors, *padded)
 
     def _set_source(self, source: Source) -> None:
         """Settle the units too."""
@@ -181,12 +118,6 @@ class Network:
         squares, net, flow_squares, energy, head_squares, *crossing = self._sums
         return Balance(squares, net, flow_squares, energy, head_squares, (sum(crossing) + self._pumped) / 2)
 
-    def add(self, changes: np.ndarray) -> None:
-        share_rows(kernels.add, self._shape, changes, *self._state)
-        if self._joined:
-            self._exchange(self._heads)
-            self._exchange(self._rests)
-
     def budget(self) -> dict[str, tuple[float, float]]:
         """The volumes per time that enter and leave by each face with a fixed head, at the last balance."""
         flows, unit = self._sums[SUMS:], self._flow_unit
@@ -200,10 +131,6 @@ class Network:
         faces = self.system.faces if consume else tuple(given.copy() for given in self.system.faces)
         if consume:
             del self.system
-        head, flow, (a, b, c) = np.empty(self._shape), factor * self._flow_unit, self._areas
+        flow, (a, b, c) = factor * self._flow_unit, self._areas
         units = flow / a, flow / b, flow / c, self._head_unit * factor, self._datum * factor
-        share_rows(kernels.carry, self._shape, faces, units, *self._state, head)
-        flux = [
-            faces[axis].reshape(shape) if head.size else np.zeros(shape) for axis, shape in self._flux_shapes
-        ]
-        return head.reshape(self._inside.shape), flux
+        return self._fluxes(faces, units)

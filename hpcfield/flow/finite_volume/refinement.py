@@ -20,19 +20,19 @@ def refine(network: Network, solver: LinearSolver) -> int:
         problem.grid.comm.check_interrupt()
         balance = network.balance(solver.values)
         squares = balance.squares
-        if squares == 0 or is_met(_goal(balance, tolerance), squares, balance.net, status):
+        if squares == 0 or is_met(goal_of(balance, tolerance), squares, balance.net, status):
             break
         if iterations >= problem.max_iterations or not math.isfinite(squares):
             raise _unconverged(balance, tolerance, iterations)
         if corrections == USUAL_CORRECTIONS:
             solver.take_care()
-        status = solver.solve(squares, _goal(balance, AIM * tolerance), problem.max_iterations - iterations)
+        status = solver.solve(squares, goal_of(balance, AIM * tolerance), problem.max_iterations - iterations)
         iterations += status.iterations
         network.add(solver.values)
     return iterations
 
 
-def _goal(balance: Balance, tolerance: float) -> Goal:
+def goal_of(balance: Balance, tolerance: float) -> Goal:
     """The flows say little of heads in nearly impermeable cells, so the heads too must have settled."""
     square = tolerance**2
     return Goal(

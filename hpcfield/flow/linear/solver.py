@@ -22,11 +22,20 @@ class MultigridSolver:
 
     values: np.ndarray
     hierarchy: Hierarchy
+    _wanted = Kind.GEOMETRIC
 
-    def setup(self, system: LinearSystem) -> None:
-        self._system, self._wanted = system, Kind.GEOMETRIC
-        if not (hasattr(self, "hierarchy") and self.hierarchy.refill(system)):
+    def setup(self, system: LinearSystem, alike: bool = False) -> None:
+        """If the system is `alike` to the last, the kind of levels that that one needed is kept."""
+        self._system, self._wanted = system, self._wanted if alike else Kind.GEOMETRIC
+        if self._wanted > Kind.GEOMETRIC or not (
+            hasattr(self, "hierarchy") and self.hierarchy.refill(system)
+        ):
             self._build()
+
+    def prefer_graphs(self) -> None:
+        """Many short solves have each been slow, which no one of them could show."""
+        if len(self.hierarchy.levels) > 1:
+            self._wanted = max(self._wanted, Kind.ALGEBRAIC)
 
     def take_care(self) -> None:
         if len(self.hierarchy.levels) > 1:
