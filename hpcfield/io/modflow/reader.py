@@ -13,7 +13,7 @@ from hpcfield.errors import InputError
 from hpcfield.flow.site import Site
 from hpcfield.flow.transient.periods import Period, checked_periods
 from hpcfield.flow.water_table import WaterTable
-from hpcfield.io.modflow import cells, definitions
+from hpcfield.io.modflow import cells, definitions, units
 from hpcfield.io.modflow.blocks import Folder
 from hpcfield.io.modflow.entries import read_entries
 from hpcfield.io.modflow.package import Package, Refusals
@@ -23,9 +23,6 @@ from hpcfield.io.modflow.timing import read_periods
 from hpcfield.io.modflow.values import turned
 from hpcfield.io.text.decode import PathLike
 from hpcfield.parallel.mpi.communicator import Communicator
-
-LENGTH_UNITS = {"METERS": "m", "CENTIMETERS": "cm", "FEET": "ft"}
-TIME_UNITS = {"SECONDS": "s", "MINUTES": "min", "HOURS": "h", "DAYS": "d", "YEARS": "year"}
 
 
 def read_modflow(path: PathLike, comm: Any = None) -> Site:
@@ -77,12 +74,12 @@ def read_model(path: PathLike) -> tuple[Site, Package]:
     periods: list[Period] = []
     for tdis in packages["TDIS"]:
         with refusals.collecting():
-            parts["time_unit"] = tdis.unit("TIME_UNITS", TIME_UNITS)
+            parts["time_unit"] = tdis.unit("TIME_UNITS", units.TIMES)
             periods = read_periods(tdis, next(iter(packages["STO"]), None))
     stresses: dict[str, ByPeriod] = {}
     for dis in packages["DIS"]:
         with refusals.collecting():
-            parts["length_unit"] = dis.unit("LENGTH_UNITS", LENGTH_UNITS)
+            parts["length_unit"] = dis.unit("LENGTH_UNITS", units.LENGTHS)
             parts.update(origin=(dis.number("XORIGIN"), dis.number("YORIGIN")), rotation=dis.number("ANGROT"))
         with refusals.collecting():
             model = _read_cells(packages, periods, parts, options, refusals)

@@ -69,7 +69,8 @@ def about_failures(study: Mapping[str, Any], reasons: Mapping[int, str], count: 
     """Why `count` realizations failed, as far as it is recorded, and whether anything can be done."""
     lines = [f"realization {number}: {reasons[number]}" for number in sorted(reasons)[:_MOST_REASONS]]
     lines.append("the same command does not try them again")
-    if "flow" in study and (len(reasons) < count or any("max_iterations" in why for why in reasons.values())):
-        remedy = "a higher flow.max_iterations retries them alone, and helps those that reached the limit"
+    table = "modflow" if "modflow" in study else "flow"
+    if table in study and (len(reasons) < count or any("max_iterations" in why for why in reasons.values())):
+        remedy = f"a higher {table}.max_iterations retries them alone, and helps those that reached the limit"
         lines[-1] += f"; {remedy}"
     return lines

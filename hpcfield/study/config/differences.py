@@ -5,7 +5,8 @@ from typing import Any
 
 # These change neither a realization nor the shape of the file.
 _FREE_KEYS = ("realizations", "title")
-_LIMIT = "flow.max_iterations"  # a higher one changes only the realizations that failed
+# A higher limit changes only the realizations that failed.
+_LIMITS = ("flow.max_iterations", "modflow.max_iterations")
 _RULES = {"reading rules": "2"}  # raise it when a correction makes a reader give other numbers
 _ABSENT = "left out"
 
@@ -38,21 +39,26 @@ def _value(leaves: Mapping[str, Any], key: str) -> Any:
     return _ABSENT if field is None or field.is_required() or field.default is None else field.default
 
 
+def _flow_table(manifest: Mapping[str, Any]) -> Any:
+    return manifest["study"].get("flow") or manifest["study"].get("modflow")
+
+
 def _iteration_limit(manifest: Mapping[str, Any]) -> int:
     from hpcfield.flow.solver import MAX_ITERATIONS
 
-    return manifest["study"]["flow"].get("max_iterations", MAX_ITERATIONS)
+    return _flow_table(manifest).get("max_iterations", MAX_ITERATIONS)
 
 
 def retries(old: Mapping[str, Any], new: Mapping[str, Any]) -> bool:
     """Whether the realizations that failed under the old manifest deserve another try under the new."""
-    was, now = (manifest["study"].get("flow") for manifest in (old, new))
+    was, now = _flow_table(old), _flow_table(new)
     return bool(was and now and was != now and _iteration_limit(new) > _iteration_limit(old))
 
 
 def with_rules(digests: Mapping[str, str]) -> dict[str, str]:
     """A manifest's `inputs`: the digests, and if any is of a data file, the rules by which that is read."""
-    return {**digests, **(_RULES if any("file" in key.split(".") for key in digests) else {})}
+    data = any({"file", "simulation"} & set(key.split(".")) for key in digests)
+    return {**digests, **(_RULES if data else {})}
 
 
 def reads_alike(old: Mapping[str, Any], new: Mapping[str, Any]) -> bool:
@@ -71,9 +77,10 @@ def differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
         was, now = _value(before, key), _value(after, key)
         if key in old["inputs"] and key in new["inputs"]:
             if old["inputs"][key] != new["inputs"][key]:
-                lines.append(f"{key}: the contents of {now} have changed")
+                what = f"the model {now}" if key == "modflow.simulation" else now
+                lines.append(f"{key}: the contents of {what} have changed")
         elif was != now and repr(was) != repr(now):  # a map may hold NaN
-            if key != _LIMIT or _iteration_limit(new) < _iteration_limit(old):
+            if key not in _LIMITS or _iteration_limit(new) < _iteration_limit(old):
                 lines.append(f"{key}: was {was!s:.200}, is now {now!s:.200}")
             whole_tables += (f"{key}.",)
     return lines

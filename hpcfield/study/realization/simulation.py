@@ -44,6 +44,14 @@ def _has(study: Study, stage: str) -> bool:
     return study.has_flow if stage == "flow" else getattr(study, stage) is not None
 
 
+def _share_modflow(study: Study, comm: Communicator) -> dict[str, Any]:
+    """Give all ranks the study's MODFLOW model, if it has one. Returns the table `units` that follows."""
+    if not study.modflow:
+        return {}
+    with section("modflow"):
+        return resolve_name("hpcfield.study.config.modflow:share_model")(study, comm)
+
+
 class Simulation:
     """All ranks of the `world` build one together, each for its `group`; bad input stops them all.
 
@@ -52,6 +60,7 @@ class Simulation:
 
     def __init__(self, study: Study, group: Communicator, world: Communicator | None) -> None:
         self.study, self.notes = study, list[str]()
+        units = _share_modflow(study, world or group)
         digests = (world or group).share(lambda: input_digests(study.tables()))
         self.grid = grid = grid_of(study, group)
         usual = [] if study.has_flow else ["log_conductivity"]
@@ -66,7 +75,7 @@ class Simulation:
         with section("output"):
             chosen = self._select_outputs(save)
         setup.require_memory(self.memory(grid))
-        source, tables = setup.stages["field"].source, study.tables()
+        source, tables = setup.stages["field"].source, study.tables() | units
         if "grid" in tables:
             tables["grid"] = resolved(tables["grid"], grid)
         tables |= {"field": source.table, "output": tables["output"] | chosen}
@@ -74,6 +83,8 @@ class Simulation:
         coordinates = [coordinate for stage in self._stages for coordinate in stage.coordinates()]
         error = source.covariance_error() if world else None
         found = setup.attributes | ({} if error is None else {"covariance_error": error})
+        if study.modflow:
+            found |= {"modflow_origin": list(setup.site.origin), "modflow_rotation": setup.site.rotation}
         self.schema = build_schema(self.manifest, grid, coordinates, self._saved, self._mapped, found)
         if setup.at_site:
             self.schema = with_site(self.schema, self.manifest["study"], setup.site)

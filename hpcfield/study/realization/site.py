@@ -28,7 +28,7 @@ def site_of(study: Study, grid: Grid, loaded: Loaded) -> Site:
         from hpcfield.study.config.modflow import modflow_site
 
         with section("modflow"):
-            return modflow_site(study, grid.comm)
+            return modflow_site(study, grid.comm, loaded)
     if not (flow := study.flow):
         return Site(grid)
     with section("flow"):

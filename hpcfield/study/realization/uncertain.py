@@ -173,6 +173,8 @@ class UncertainSimulation:
 
 def _first_stage(key: str) -> str:
     """The first stage whose set-up may depend on a key."""
+    if key.startswith("modflow."):
+        return "flow"
     return (
         "field" if key == "flow.vertical_ratio" or key.startswith("conditioning.") else key.partition(".")[0]
     )

@@ -19,7 +19,7 @@ _UNITS = {
     r"flow\.\w+\.\d+\.(head|stage|bottom|elevation)(\.\d+)?|flow\.initial_head": "L",
     r"grid\.(top|bottom(\.\d+)?)": "L",
     r"flow\.\w+\.\d+\.conductance(\.\d+)?": "V L-1 T-1",
-    r"flow\.\w+\.\d+\.conductance_factor": "1",
+    r"flow\.\w+\.\d+\.conductance_factor|modflow\.\w+_factor": "1",
     r"transport\.diffusion": "L2 T-1",
     r"transport\.decay": "T-1",
     r"contaminant\.mass_rate": "M T-1",
