@@ -123,12 +123,21 @@ class Smoother:
             cross_validation=self.cross_validation,
         )
 
+    def _aims(self, last: Step) -> np.ndarray:
+        """What the last assimilation makes of the predictions themselves, in units of the errors.
+
+        A full one leaves them no further from the perturbed data than those are from the data. Too few
+        members leave a wider gap. Where its variance is over twice too large, the datum narrows it alone.
+        """
+        before = self._scaled(last.predictions)
+        perturbed = math.sqrt(last.inflation) * self.perturbations(0, last.members)
+        gaps = self._assimilation(last, 0).apply(before, before) - perturbed
+        return perturbed + gaps / np.maximum(gaps.var(axis=0) / last.inflation - 1, 1.0)
+
     def _correction(self, earlier: Sequence[Step], step: Step) -> tuple[Step, Update | None]:
         prior, last, scaled = earlier[0], earlier[-1], self._scaled(step.predictions)
         if last.search is None:
-            before = self._scaled(last.predictions)
-            aims = self._assimilation(last, 0).apply(before, before)
-            search = Search.towards(aims[last.rows(step.members)], scaled)
+            search = Search.towards(self._aims(last)[last.rows(step.members)], scaled)
         else:
             search = last.search.of_rows(last.rows(step.members))
         search, innovations = search.advanced(scaled)

@@ -16,10 +16,10 @@ from scipy import optimize
 from hpcfield.fields.conditioning.kriging import one_thread, row_chunks
 from hpcfield.parallel.threads import parallel_for
 
-#: A coefficient is halved where its square is this many times its sampling variance.
-HALF_WEIGHT = 3.0
-#: The most degrees of freedom that a localised regression may fit, as a share of the members.
-MOST_FREEDOM = 0.25
+#: A coefficient is halved where its square is this many times its sampling variance: at two standard errors.
+HALF_WEIGHT = 4.0
+#: The most degrees of freedom that a regression may fit, as a share of the members.
+MOST_FREEDOM = 1 / 3
 _BATCH = 2**16  # numbers in each array of a batch, so that they stay in the cache
 _NARROWEST = 128  # variables in a batch, so that products of matrices keep their speed
 _TINY = 1e-300
