@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -13,9 +14,15 @@ _FAR_ABOVE = 3.0  # errors; members of a true posterior miss the data by 1 to âˆ
 _COLLAPSED, _INFLATED = 0.02, 1.5  # shares of the prior's variance
 
 
-def outside_prior(prior: Step, values: np.ndarray, errors: np.ndarray) -> str:
+class Data(NamedTuple):
+    values: np.ndarray
+    errors: np.ndarray
+    names: Sequence[str]
+
+
+def outside_prior(prior: Step, data: Data) -> str:
     """Some data lie beyond every member, and further from their mean than chance would put any datum."""
-    predicted, count = prior.predictions, len(prior.members)
+    (values, errors, names), predicted, count = data, prior.predictions, len(prior.members)
     limit = -special.stdtrit(count - 1, _FALSE_ALARMS / 2 / len(values)) * math.sqrt(1 + 1 / count)
     distances = np.abs(values - predicted.mean(axis=0)) / np.hypot(predicted.std(axis=0, ddof=1), errors)
     low, high = predicted.min(axis=0), predicted.max(axis=0)
@@ -24,8 +31,8 @@ def outside_prior(prior: Step, values: np.ndarray, errors: np.ndarray) -> str:
         return ""
     worst = int(np.argmax(distances * outside))
     return (
-        f"{outside.sum()} of {len(values)} data lie outside the prior ensemble. The furthest is datum "
-        f"{worst}: it is {values[worst]:.6g}, and the members give {low[worst]:.6g} to {high[worst]:.6g}. "
+        f"{outside.sum()} of {len(values)} data lie outside the prior ensemble. The furthest is "
+        f"{names[worst]}: it is {values[worst]:.6g}, and the members give {low[worst]:.6g} to {high[worst]:.6g}. "
         "Check the data, their units and the boundaries, or widen the prior"
     )
 
@@ -38,19 +45,20 @@ def dropped(steps: Sequence[Step]) -> str:
     return f"{lost.size} of {len(steps[0].members)} members failed after an update and were dropped: {listed}"
 
 
-def poor_fit(steps: Sequence[Step], values: np.ndarray, errors: np.ndarray) -> str:
-    last = steps[-1]
+def poor_fit(last: Step, data: Data) -> str:
+    values, errors, names = data
     if (typical := math.sqrt(np.median(last.misfit))) <= _FAR_ABOVE:
         return ""
     worst = int(np.argmax(np.mean(((last.predictions - values) / errors) ** 2, axis=0)))
     return (
         f"the misfit stays far above the errors: a typical member misses the data by {typical:.3g} errors, "
-        f"and datum {worst} most. The errors may be too small for this model, or the members too few"
+        f"and {names[worst]} most. The errors may be too small for this model, or the members too few"
     )
 
 
-def collapse(steps: Sequence[Step], values: np.ndarray, errors: np.ndarray) -> str:
+def collapse(steps: Sequence[Step], data: Data) -> str:
     """The fields have lost nearly all their variance, or the members agree on predictions that are wrong."""
+    values, errors, _ = data
     before, after = (np.mean(steps[i].predictions.var(axis=0, ddof=1) / errors**2) for i in (0, -1))
     bias = np.mean(((steps[-1].predictions.mean(axis=0) - values) / errors) ** 2)
     if (left := variance_left(steps)) < _COLLAPSED:
@@ -65,7 +73,7 @@ def collapse(steps: Sequence[Step], values: np.ndarray, errors: np.ndarray) -> s
     )
 
 
-def noise(steps: Sequence[Step], values: np.ndarray, errors: np.ndarray) -> str:
+def noise(steps: Sequence[Step]) -> str:
     if not (left := variance_left(steps)) > _INFLATED:
         return ""
     return (
@@ -77,6 +85,3 @@ def noise(steps: Sequence[Step], values: np.ndarray, errors: np.ndarray) -> str:
 def variance_left(steps: Sequence[Step]) -> float:
     """The share of the prior's variance that the fields still have; NaN if there are no fields."""
     return math.prod(step.variance_ratio for step in steps[:-1])
-
-
-FINAL_CHECKS = (poor_fit, collapse, noise)

@@ -15,6 +15,7 @@ from hpcfield.errors import InputError
 from hpcfield.random import Stream
 
 FEWEST_MEMBERS = 4
+MOST_DATA = 20_000  # every rank regresses each prediction on all the others, once
 MOST_ASSIMILATIONS = 50
 CORRECTIONS = 4
 MOST_STEPS = MOST_ASSIMILATIONS + CORRECTIONS
@@ -28,7 +29,7 @@ class Smoother:
     """Plans each update from the predictions so far. It has no state, so a run resumes by replaying them.
 
     `steps` counts the assimilations, and is chosen from the prior's misfit if None. With `localisation`,
-    `cross_validation` and `corrections` off, this is plain ES-MDA.
+    `cross_validation` and `corrections` off, this is plain ES-MDA. Messages call the data by their `names`.
     """
 
     values: np.ndarray
@@ -38,13 +39,19 @@ class Smoother:
     localisation: bool = True
     cross_validation: bool = True
     corrections: int = CORRECTIONS
+    names: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         values, errors = checked_data(self.values, self.errors)
+        if len(values) > MOST_DATA:
+            raise InputError(
+                f"calibration takes at most {MOST_DATA} data, not {len(values)}; thin or average them"
+            )
         checks.settle(
             self,
             values=values,
             errors=errors,
+            names=tuple(self.names) or tuple(f"datum {number}" for number in range(len(values))),
             seed=Stream(self.seed, 0).seed,
             steps=None if self.steps is None else checks.integer("steps", self.steps, 1, MOST_ASSIMILATIONS),
             localisation=checks.flag("localisation", self.localisation),
@@ -85,9 +92,14 @@ class Smoother:
 
     def warnings(self, steps: Sequence[Step]) -> list[str]:
         """What the user must know of the steps so far. The fit is judged only once they are complete."""
-        found = [diagnosis.outside_prior(steps[0], self.values, self.errors), diagnosis.dropped(steps)]
+        data = diagnosis.Data(self.values, self.errors, self.names)
+        found = [diagnosis.outside_prior(steps[0], data), diagnosis.dropped(steps)]
         if math.isnan(steps[-1].inflation) and steps[-1].search is None:
-            found += [check(steps, self.values, self.errors) for check in diagnosis.FINAL_CHECKS]
+            found += [
+                diagnosis.poor_fit(steps[-1], data),
+                diagnosis.collapse(steps, data),
+                diagnosis.noise(steps),
+            ]
         return [text for text in found if text]
 
     def _recorded(self, earlier: Sequence[Step], members: np.ndarray, predictions: np.ndarray) -> Step:
@@ -104,7 +116,7 @@ class Smoother:
         if not (usable := np.abs(scaled) < _FARTHEST).all():
             row, datum = np.argwhere(~usable)[0]
             raise InputError(
-                f"member {members[row]} predicts {predictions[row, datum]:g} for datum {datum}, which is "
+                f"member {members[row]} predicts {predictions[row, datum]:g} for {self.names[datum]}, which is "
                 f"{self.values[datum]:g} with an error of {self.errors[datum]:g}"
             )
         return Step(len(earlier), members, predictions, np.mean(scaled**2, axis=1))

@@ -21,7 +21,7 @@ import numpy as np
 
 from hpcfield.calibration.step import Step
 from hpcfield.calibration.update import Tally, Update
-from hpcfield.errors import InputError
+from hpcfield.errors import InputError, Interrupted
 from hpcfield.parallel import file_system
 from hpcfield.parallel.decomposition.partition import Box, Partition, box_shape, slab_partition, within
 from hpcfield.parallel.mpi.communicator import Communicator
@@ -87,9 +87,10 @@ class EnsembleStore:
     def update(
         self, step: Step, update: Update, world: Communicator, check: Callable[[], Any] | None = None
     ) -> Step:
-        """Turn a step into the next, and fill in its record. All ranks call it, and call `check` together.
+        """Turn a step into the next, and fill in its record. All ranks call it.
 
         Each finished chunk replaces its old one at once. A second call, on any ranks, does what is left.
+        Between chunks all ranks call `check`. If it raises `Interrupted` on any, so does this on all.
         """
         digest, summary = _digest(step), self.folder / f"update_{step.number}.json"
         found = world.share(lambda: self._begin(step.number, summary))
@@ -98,7 +99,7 @@ class EnsembleStore:
             space = np.empty((1 + update.from_prior, len(step.members) * self._widest), _FLOAT)
             for first in range(0, len(tallies), world.size):
                 if check:
-                    check()
+                    _stop_together(check, world)
                 with world.agree_on_errors():
                     if (chunk := first + world.rank) < len(tallies):
                         tallies[chunk] = self._update_chunk(step, update, chunk, digest, space)
@@ -191,6 +192,15 @@ def moments(arrays: Iterator[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         mean += change / count
         squares += change * (array - mean)
     return mean, squares / (count - 1)
+
+
+def _stop_together(check: Callable[[], Any], world: Communicator) -> None:
+    stopped = True
+    with contextlib.suppress(Interrupted):
+        check()
+        stopped = False
+    if world.any(stopped):
+        raise Interrupted
 
 
 def _digest(step: Step) -> bytes:
