@@ -8,7 +8,7 @@ from typing import Any
 
 from hpcfield import checks
 from hpcfield.errors import InputError
-from hpcfield.study.config.laws import LAWS, law_of
+from hpcfield.laws import LAWS, law_of
 
 MAX_CASES = 256  # netCDF reads every group on opening a file, and holds about a megabyte for each
 MAX_UNCERTAIN = 100

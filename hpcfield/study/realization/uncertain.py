@@ -14,9 +14,9 @@ from hpcfield.errors import InputError
 from hpcfield.fields.registry import GENERATORS
 from hpcfield.grid import Grid
 from hpcfield.io.result.schema import MEMBER, Schema, Variable
+from hpcfield.laws import law_of
 from hpcfield.parallel.mpi.communicator import Communicator
 from hpcfield.random import Stream
-from hpcfield.study.config.laws import law_of
 from hpcfield.study.config.load import with_values
 from hpcfield.study.config.models import keys_of, model_class
 from hpcfield.study.config.schema import Study

@@ -1,4 +1,4 @@
-"""The probability laws of `[uncertain]`. Each turns a standard normal score into a value."""
+"""The probability laws of uncertain parameters. Each turns a standard normal score into a value."""
 
 import math
 from collections.abc import Callable
