@@ -32,8 +32,8 @@ def outside_prior(prior: Step, data: Data) -> str:
     worst = int(np.argmax(distances * outside))
     return (
         f"{outside.sum()} of {len(values)} data lie outside the prior ensemble. The furthest is "
-        f"{names[worst]}: it is {values[worst]:.6g}, and the members give {low[worst]:.6g} to {high[worst]:.6g}. "
-        "Check the data, their units and the boundaries, or widen the prior"
+        f"{names[worst]}: it is {values[worst]:.6g}, and the members give {low[worst]:.6g} to "
+        f"{high[worst]:.6g}. Check the data, their units and the boundaries, or widen the prior"
     )
 
 

@@ -116,8 +116,8 @@ class Smoother:
         if not (usable := np.abs(scaled) < _FARTHEST).all():
             row, datum = np.argwhere(~usable)[0]
             raise InputError(
-                f"member {members[row]} predicts {predictions[row, datum]:g} for {self.names[datum]}, which is "
-                f"{self.values[datum]:g} with an error of {self.errors[datum]:g}"
+                f"member {members[row]} predicts {predictions[row, datum]:g} for {self.names[datum]}, which "
+                f"is {self.values[datum]:g} with an error of {self.errors[datum]:g}"
             )
         return Step(len(earlier), members, predictions, np.mean(scaled**2, axis=1))
 
