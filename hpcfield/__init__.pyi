@@ -32,6 +32,9 @@ from .flow.stresses import FixedHeadCells as FixedHeadCells
 from .flow.stresses import GeneralHead as GeneralHead
 from .flow.stresses import River as River
 from .flow.transient.periods import Period as Period
+from .flow.transient.result import TransientFlow as TransientFlow
+from .flow.transient.solver import TransientSolver as TransientSolver
+from .flow.transient.solver import solve_transient as solve_transient
 from .flow.transient.storage import Storage as Storage
 from .flow.upscaling import upscale as upscale
 from .flow.water_table import WaterTable as WaterTable
