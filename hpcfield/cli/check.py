@@ -21,14 +21,14 @@ def check(study: Path, changes: tuple[str, ...], ranks_per_realization: int | No
 
     ranks, loaded = ranks_per_realization or 1, load_study(study, changes)
     tasks, notes, memory, final, peak, maps = [], [], 0, 0, 0, 0
-    for label, simulation, count in kind_of(loaded).planned(loaded):
+    for label, simulation, count, working in kind_of(loaded).planned(loaded):
         grid = simulation.grid.with_comm(Communicator.planned(ranks))
         schema = simulation.schema
         tasks.append(f"{label}: " * bool(label) + f"{count} realization(s) of {simulation.description}")
         notes.append((label, simulation.notes))
         memory = max(memory, simulation.memory(grid) + PROCESS_BYTES)
         final += file_bytes(schema, count)
-        peak += disk_bytes(schema, count, count) + file_bytes(schema, count) * bool(label)
+        peak += disk_bytes(schema, count, count) + file_bytes(schema, count) * bool(label) + working
         maps = max(maps, file_bytes(schema, 0) * bool(schema.sums))
     gap = " " if len(tasks) == 1 else "\n  "
     click.echo(f"{study} is valid:{gap}" + "\n  ".join([*tasks, *joined_notes(notes)]))

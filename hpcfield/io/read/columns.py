@@ -97,6 +97,12 @@ def choose(path: PathLike, table: dialect.Table, columns: Sequence[Column], deci
     return chosen
 
 
+def words(path: PathLike, table: dialect.Table, column: Column) -> dict[int, str]:
+    """The text in one column, by line."""
+    position = _position(path, table, column)
+    return {row.line: row.cells[position] for row in table.rows}
+
+
 def _position(path: PathLike, table: dialect.Table, column: Column) -> int:
     if not isinstance(column, str):
         return checks.integer(f"a column's position in {path}", column, 1, table.width) - 1

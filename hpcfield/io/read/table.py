@@ -91,7 +91,7 @@ def read_table(
     table = open_table(path, wanted, format, delimiter, encoding, sheet)
     found = choose(path, table, _in_order(table, wanted), decimal)
     gaps = is_missing if checks.flag("skip_missing", skip_missing) else np.isnan
-    return _complete(found, gaps(found.values), skip_missing).values
+    return complete_rows(found, gaps(found.values), skip_missing).values
 
 
 def read_coordinates(
@@ -146,7 +146,7 @@ def read_coordinates(
     wanted = listed("columns", columns)
     table = open_table(path, wanted, format, delimiter, encoding, sheet)
     found = choose(path, table, _in_order(table, wanted), decimal)
-    found = _complete(found, missing_coordinates(found, len(wanted)), skip_missing)
+    found = complete_rows(found, missing_coordinates(found, len(wanted)), skip_missing)
     report_doubtful_codes(found, len(wanted))
     return upwards(found, len(wanted), depth)
 
@@ -216,7 +216,7 @@ def read_points(
     wanted = listed("value", [*axes, value, *([error_variance] if isinstance(error_variance, str) else [])])
     every = choose(path, open_table(path, wanted, format, delimiter, encoding, sheet), wanted, decimal)
     gaps = np.hstack([missing_coordinates(every, dim), is_missing(every.values[:, dim:])])
-    found = _complete(every, gaps, skip_missing)
+    found = complete_rows(every, gaps, skip_missing)
     if isinstance(error_variance, str):
         errors = found.values[:, -1].copy()
         refuse(errors < 0, errors, found.place(-1), "a variance cannot be negative, as {} is")
@@ -225,7 +225,7 @@ def read_points(
         errors = np.full(len(found.lines), shared)
     values = log_conductivity(found.values[:, dim].copy(), quantity, found.place(dim))
     report_doubtful_codes(found, dim)
-    _report_unlabelled_summary(found)
+    report_unlabelled_summary(found)
     return Measurements(upwards(found, dim, depth), values, errors, len(every.lines) - len(found.lines))
 
 
@@ -237,9 +237,9 @@ def read_located(
     table = open_table(path, wanted, *map(options.get, ("format", "delimiter", "encoding", "sheet")))
     found = choose(path, table, wanted, options.get("decimal"))
     gaps = np.hstack([missing_coordinates(found, dim), is_missing(found.values[:, dim:])])
-    _complete(found, gaps, False, "fill it in, or delete the row")
+    complete_rows(found, gaps, False, "fill it in, or delete the row")
     report_doubtful_codes(found, dim)
-    _report_unlabelled_summary(found)
+    report_unlabelled_summary(found)
     return upwards(found, dim, None), found.values[:, dim:], found.lines
 
 
@@ -248,7 +248,7 @@ def _in_order(table: Table, wanted: list[Column]) -> list[Column]:
     return list(range(1, table.width + 1)) if unnamed or not wanted else wanted
 
 
-def _complete(found: Columns, gaps: np.ndarray, skip_missing: bool, advice: str = _SKIP) -> Columns:
+def complete_rows(found: Columns, gaps: np.ndarray, skip_missing: bool, advice: str = _SKIP) -> Columns:
     """The rows without gaps. Others are refused, or skipped and counted."""
     skip, lacking = checks.flag("skip_missing", skip_missing), gaps.any(axis=1)
     if not lacking.any():
@@ -267,7 +267,7 @@ def _complete(found: Columns, gaps: np.ndarray, skip_missing: bool, advice: str 
     return Columns(found.path, found.values[~lacking], found.names, found.lines[~lacking])
 
 
-def _report_unlabelled_summary(found: Columns) -> None:
+def report_unlabelled_summary(found: Columns) -> None:
     """A last row may be a sum or a mean without saying so. It may also be a true measurement, so it stays."""
     above, last = found.values[:-1], found.values[-1]
     if len(above) < 3 or np.ptp(above[:, -1]) == 0:

@@ -20,10 +20,16 @@ from hpcfield.study.checkpoint.store import Store
 from hpcfield.study.results import averaged, statistics
 
 Poll = Callable[[], None]  # called between the steps of a merge; it may raise to abandon the merge
+Add = Callable[[ResultWriter], None]  # gives a result the variables that only its kind of run knows
 
 
 def assemble(
-    store: Store, study: dict[str, Any], attributes: dict[str, str], inventory: Inventory, poll: Poll
+    store: Store,
+    study: dict[str, Any],
+    attributes: dict[str, str],
+    inventory: Inventory,
+    poll: Poll,
+    add: Add | None = None,
 ) -> Path:
     """Write a whole result under a temporary name. What a source lacks is left as missing values."""
     numbers, sources = inventory.realizations, inventory.sources
@@ -56,6 +62,8 @@ def assemble(
         _in_rounds(pool, statistics.write_maps, calls, poll)
         statistics.add_transport(writer, study)
         averaged.add_averages(writer, study)
+        if add:
+            add(writer)
         writer.close()
     except BaseException:
         writer.discard()

@@ -17,7 +17,7 @@ from hpcfield.io.result.schema import failure_attributes
 from hpcfield.io.result.writer import set_attributes
 from hpcfield.parallel.file_system import publish, remove
 from hpcfield.study.checkpoint.advice import shortfall
-from hpcfield.study.checkpoint.assemble import Poll, assemble
+from hpcfield.study.checkpoint.assemble import Add, Poll, assemble
 from hpcfield.study.checkpoint.inventory import Inventory
 from hpcfield.study.checkpoint.store import Store, manifest_of
 from hpcfield.study.config.differences import differences
@@ -57,7 +57,9 @@ def merge_shards(output: str | os.PathLike[str], *, partial: bool = False) -> np
     return kind_of(manifest["study"]).merge(store, partial)
 
 
-def merge_store(store: Store, *, partial: bool = False, poll: Poll = lambda: None) -> np.ndarray:
+def merge_store(
+    store: Store, *, partial: bool = False, poll: Poll = lambda: None, add: Add | None = None
+) -> np.ndarray:
     """Join the parts of one ensemble into the result, and return the numbers of its realizations."""
     if not store.folder.exists():
         inventory = store.inventory(None)
@@ -75,7 +77,7 @@ def merge_store(store: Store, *, partial: bool = False, poll: Poll = lambda: Non
         if parts or (old and old.kept.all() and old.manifest["study"] != study):
             attributes = _attributes(manifest, inventory)
             if parts:
-                temporary = assemble(store, study, attributes, inventory, poll)
+                temporary = assemble(store, study, attributes, inventory, poll, add)
             else:  # the study differs only in its title, or in how many realizations it asks for
                 temporary = store.temporary("merge")
                 shutil.copyfile(store.output, temporary)

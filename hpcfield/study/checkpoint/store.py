@@ -173,7 +173,11 @@ class Store:
             return source is not None and not source.converged.any()
 
         parts = self._files("part-*.nc")
-        return not self.output.exists() and bool(parts) and all(map(is_worthless, parts))
+        return (
+            not (self.output.exists() or self.tasks.exists())
+            and bool(parts)
+            and all(map(is_worthless, parts))
+        )
 
     def clear(self, manifest: dict[str, Any] | None = None) -> None:
         """Empty the folder, unless it holds a part, another live run, or a manifest but the one given."""

@@ -9,6 +9,7 @@ _FREE_KEYS = ("realizations", "title")
 _LIMITS = ("flow.max_iterations", "modflow.max_iterations")
 _RULES = {"reading rules": "2"}  # raise it when a correction makes a reader give other numbers
 _ABSENT = "left out"
+_NO_EXTENDING = "[calibration] cannot be extended or retried, since each member depends on all the others"
 
 
 def _leaves(value: Any, key: str = "") -> Iterator[tuple[str, Any]]:
@@ -72,6 +73,10 @@ def differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
     lines: list[str] = []
     whole_tables: tuple[str, ...] = ()
     for key in {**before, **after}:
+        if key in ("realizations", *_LIMITS) and "calibration" in before.keys() & after.keys():
+            if (was := _value(before, key)) != (now := _value(after, key)):
+                lines.append(f"{key}: was {was}, is now {now}; {_NO_EXTENDING}")
+            continue
         if key in _FREE_KEYS or key.startswith(whole_tables):
             continue
         was, now = _value(before, key), _value(after, key)

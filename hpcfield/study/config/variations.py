@@ -21,6 +21,7 @@ _NEVER_DRAWN = (
     "grid",
     "output",
     "precision",
+    "calibration",
     "observations",
     "quantities",
 )
@@ -102,7 +103,8 @@ def _given(tables: Any, key: str) -> Any:
 
 def _median(tables: dict[str, Any], key: str) -> float:
     if key.partition(".")[0] in (*_NEVER_DRAWN, *_SECTIONS):
-        raise InputError(f"[uncertain] {key} must be the same in all realizations; [sweep] can vary it")
+        other = "; [sweep] can vary it" * ("calibration" not in tables)
+        raise InputError(f"[uncertain] {key} must be the same in all realizations{other}")
     if isinstance(given := _given(tables, key), bool) or not isinstance(given, int | float | None):
         item = f"; name one of its items, such as {key}.0" if isinstance(given, list) else ""
         raise InputError(f"[uncertain] {key} is {given!r:.60}, which is not one number{item}")

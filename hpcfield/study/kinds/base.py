@@ -31,6 +31,7 @@ class Planned(NamedTuple):
     label: str
     simulation: Any
     realizations: int
+    working_bytes: int = 0  # on disk until the run ends, beside its parts
 
 
 def joined_notes(notes: Sequence[tuple[str, Sequence[str]]]) -> list[str]:

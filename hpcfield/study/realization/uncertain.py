@@ -4,7 +4,7 @@ import contextlib
 import copy
 import dataclasses
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -36,6 +36,11 @@ _FAR_SCORE = 3.5
 def build_simulation(study: Study, group: Communicator, world: Communicator | None) -> Any:
     """The task of a study: a Simulation, or with `[uncertain]` one that has the same members."""
     return (UncertainSimulation if study.uncertain else Simulation)(study, group, world)
+
+
+def drawn_score(seed: int, realization: int, key: str) -> float:
+    """The standard normal number that a realization draws for a key, and that its law turns into a value."""
+    return float(Stream(seed, realization, f"uncertain/{key}").normal(1)[0])
 
 
 class UncertainSimulation:
@@ -121,7 +126,7 @@ class UncertainSimulation:
                 attributes["covariance_error"] = max(errors)
 
     def _value(self, key: str, realization: int) -> float:
-        return self.laws[key].value(Stream(self.study.seed, realization, f"uncertain/{key}").normal(1)[0])
+        return self.laws[key].value(drawn_score(self.study.seed, realization, key))
 
     def values(self, realization: int) -> dict[str, float]:
         """What a realization draws. Each value is fixed by the seed, the realization and the key alone."""
@@ -155,15 +160,23 @@ class UncertainSimulation:
             return Outcome(grid=self.grid, realization=realization, failure=str(error), refused=True)
         return simulation.solve(realization)
 
-    def run(self, realization: int) -> Record:
-        """The drawn values are kept even if the realization fails."""
-        values = self.values(realization)
+    def run(
+        self,
+        realization: int,
+        scores: Mapping[str, float] | None = None,
+        adapted: Callable[[Simulation], Simulation] = lambda simulation: simulation,
+    ) -> Record:
+        """The drawn values are kept even if the realization fails.
+
+        A calibration gives its own `scores` for some keys, and has the simulation `adapted` to its fields.
+        """
+        values = self.values(realization) | {k: self.laws[k].value(s) for k, s in (scores or {}).items()}
         try:
             simulation = self.at(values)
         except InputError as error:
             record = Record({}, failure=str(error), refused=True)
         else:
-            record = simulation.run(realization)
+            record = adapted(simulation).run(realization)
         self.schema = with_quantities(self.schema, self.study.quantities, record.values, realization)
         drawn = {variable_of("uncertain", key): value for key, value in values.items()}
         shown = ", ".join(f"{key} = {value:.6g}" for key, value in values.items())
@@ -207,8 +220,14 @@ class _Rescaled:
         return getattr(self._source, name)
 
     def draw(self, realization: int, facies: bool) -> Any:
-        (log_k,), units = self._source.draw(realization, facies)
+        fields, units = self._source.draw(realization, facies)
+        return self._rescaled(*fields), units
+
+    def from_gaussian(self, block: np.ndarray) -> tuple[np.ndarray]:
+        return self._rescaled(*self._source.from_gaussian(block))
+
+    def _rescaled(self, log_k: np.ndarray) -> tuple[np.ndarray]:
         log_k = log_k - self._old_mean
         log_k *= self._factor
         log_k += self._mean
-        return (log_k,), units
+        return (log_k,)

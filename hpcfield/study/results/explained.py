@@ -57,7 +57,7 @@ def explained(values: np.ndarray, inputs: Mapping[str, np.ndarray]) -> Explained
 
 def explained_rows(result: Result) -> Iterator[tuple[str, str]]:
     """Labels and texts for the summary."""
-    if not (laws := result.study.get("uncertain")):
+    if not (laws := result.study.get("uncertain")) or "calibration" in result.study:  # which ties the keys
         return
     scalars = scalar_results(result)
     drawn = {key: scalars.pop(variable_of("uncertain", key)).values[:_MOST_ROWS] for key in laws}

@@ -43,6 +43,7 @@ class Progress:
         self._first = self._done = self._total = 0
         self._started = self._printed = self._compiled = 0.0
         self._bar: Any = None
+        self._parts = 10  # of the work, each of which gets a line in a log
 
     def __enter__(self) -> Self:
         self._compilations = self._exit.enter_context(compilations(self._note_compilation))
@@ -52,7 +53,16 @@ class Progress:
         self.close()
         self._exit.close()
 
-    def _say(self, line: str) -> None:
+    @contextlib.contextmanager
+    def briefly(self) -> Iterator[None]:
+        """Within the block, a log gets only the line a minute. That suits work in many short rounds."""
+        usual, self._parts = self._parts, 0
+        try:
+            yield
+        finally:
+            self._parts = usual
+
+    def say(self, line: str) -> None:
         self._printed = time.perf_counter()
         if self._bar is not None:
             self._bar.write(line, sys.stderr)
@@ -62,12 +72,12 @@ class Progress:
     def _note_compilation(self, kernel: str) -> None:
         count, seconds = self._compilations.count, self._compilations.seconds
         if count == 1:
-            self._say("compiling for this computer; that can take a few minutes, and later runs skip it")
+            self.say("compiling for this computer; that can take a few minutes, and later runs skip it")
         elif time.perf_counter() - self._printed > _COMPILATION_SECONDS:
-            self._say(f"  at routine {count}, {kernel.strip('_')}, after {seconds:.0f} s")
+            self.say(f"  at routine {count}, {kernel.strip('_')}, after {seconds:.0f} s")
 
     def start(self, announcement: list[str], done: int, total: int) -> None:
-        self._say("\n".join(announcement + [f"resuming after {done} finished realization(s)"] * (done > 0)))
+        self.say("\n".join(announcement + [f"resuming after {done} finished realization(s)"] * (done > 0)))
         self._first, self._done, self._total = done, done, total
         self._started, self._compiled = time.perf_counter(), self._compilations.seconds
         if self.speaks and _terminal():
@@ -81,7 +91,7 @@ class Progress:
             return
         from tqdm import tqdm
 
-        tenth = 10 * self._done // self._total
+        part = self._parts * self._done // self._total
         self._done += count
         now, compiling = time.perf_counter(), self._compilations.seconds - self._compiled
         elapsed = now - self._started
@@ -89,10 +99,10 @@ class Progress:
         if self._bar is not None:
             self._bar.start_t = time.time() - working
             self._bar.update(count)
-        elif 10 * self._done // self._total > tenth or now - self._printed > 60:
+        elif self._parts * self._done // self._total > part or now - self._printed > 60:
             left = working * (self._total - self._done) / (self._done - self._first)
             clock = f"{tqdm.format_interval(elapsed)} elapsed, about {tqdm.format_interval(left)} left"
-            self._say(f"{self._done} of {self._total} realizations, {clock}")
+            self.say(f"{self._done} of {self._total} realizations, {clock}")
 
     def close(self) -> None:
         """End the bar."""
