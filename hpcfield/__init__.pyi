@@ -8,6 +8,7 @@ from .errors import InputWarning as InputWarning
 from .fields.base import Field as Field
 from .fields.base import Generator as Generator
 from .fields.base import GridField as GridField
+from .fields.cholesky import Cholesky as Cholesky
 from .fields.conditioning.conditioned import Conditioned as Conditioned
 from .fields.connected import Transformed as Transformed
 from .fields.facies.tessellation import Tessellation as Tessellation
@@ -18,6 +19,7 @@ from .fields.pointwise.hybrid import Hybrid as Hybrid
 from .fields.pointwise.randomization import Randomization as Randomization
 from .fields.pointwise.wavelet import Wavelet as Wavelet
 from .fields.selection import best_generator as best_generator
+from .fields.site import SiteGenerator as SiteGenerator
 from .fields.trend import Trended as Trended
 from .flow.boundaries import FixedFlux as FixedFlux
 from .flow.boundaries import FixedHead as FixedHead

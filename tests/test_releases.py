@@ -24,7 +24,9 @@ from tests.studies import FIELDS as STUDY
 from tests.studies import assert_same, changed, computed, contents
 from tests.support import DATA
 
-FIELDS = json.loads((DATA / "released_fields.json").read_text())
+FIELDS = [
+    case for path in sorted(DATA.glob("released*_fields.json")) for case in json.loads(path.read_text())
+]
 
 
 @pytest.mark.slow

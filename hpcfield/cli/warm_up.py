@@ -20,9 +20,10 @@ from hpcfield.fields.selection import generator_class
 from hpcfield.grid import Grid
 from hpcfield.jit import claims
 from hpcfield.parallel.mpi.communicator import Communicator
+from hpcfield.study.config.field import field_models
 from hpcfield.study.config.grid import grid_of
 from hpcfield.study.config.load import load_study
-from hpcfield.study.config.models import build_model, model_keys, section
+from hpcfield.study.config.models import section
 from hpcfield.study.config.schema import Study
 from hpcfield.study.kinds.table import kind_of
 
@@ -103,11 +104,15 @@ def _fields(study: Study | None) -> list[Tables]:
         kinds = []
     else:
         with section("field"):
-            keys = {key: study.field[key] for key in model_keys(study.field) if key in study.field}
-            able = generators_for(build_model(keys, _dimensions(study))[0])
-            unasked = [kind for kind in able if kind.method != "wavelet"]
-            kinds = [generator_class(study.field["method"])] if "method" in study.field else unasked
+            tables = [(table, model) for _, table, model in field_models(study, grid_of(study))]
+            kinds = list({kind: None for table, model in tables for kind in _possible(table, model)})
     return [field for kind in kinds for field in kind.warm_up_cases()]
+
+
+def _possible(table: Tables, model: Any) -> list[Any]:
+    if table.get("method", "auto") != "auto":
+        return [generator_class(table["method"])]
+    return [kind for kind in generators_for(model) if kind.method != "wavelet"]
 
 
 @contextlib.contextmanager

@@ -14,6 +14,18 @@ from hpcfield.models.base import CovarianceModel
 VARIOGRAM_LIMIT = 0.1
 
 
+def lag_grid(grid: Grid) -> Grid:
+    """A grid of equal cells that has the lags of any other, from about its shortest to its longest."""
+    if grid.has_equal_cells:
+        return grid
+    steps = []
+    for axis, step in enumerate(grid.steps):
+        faces = [0, step] if step else grid.surfaces if axis == 2 else grid.edges(axis)
+        widths = np.diff(faces, axis=0)
+        steps.append(max(widths[widths > 0].min(initial=grid.lengths[axis]), grid.lengths[axis] / 2**30))
+    return Grid([round(length / step) for length, step in zip(grid.lengths, steps, strict=True)], steps)
+
+
 def trial_lags(model: CovarianceModel, grid: Grid, longest: np.ndarray | None = None) -> np.ndarray:
     """(n, dim) lags between cells, counted in cells (x, y, z), from none up to the `longest` on each axis.
 

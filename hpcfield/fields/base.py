@@ -40,7 +40,7 @@ class Field(ABC):
         Parameters
         ----------
         grid : Grid
-            A grid with as many dimensions as the model.
+            A grid with as many dimensions as the model. One of a single layer also takes a 2-D model.
 
         Returns
         -------
@@ -274,19 +274,23 @@ class LastGrid:
         return type(self), ()
 
     def get(self, grid: Grid, dim: int, build: Callable[[Grid], T]) -> T:
-        check_grid(grid, dim)
+        grid = check_grid(grid, dim)
         if grid.comm not in self._kept or self._kept[grid.comm][0] != grid:
             self._kept.pop(grid.comm, None)
             self._kept[grid.comm] = grid, build(grid)
         return self._kept[grid.comm][1]
 
 
-def check_grid(grid: Grid, dim: int) -> None:
+def check_grid(grid: Grid, dim: int) -> Grid:
+    """The grid for a model of that dimension: itself, or for a 2-D model the plan of its only layer."""
     if not isinstance(grid, Grid):
         raise InputError(f"grid must be a Grid, not {type(grid).__name__}; for points use at(points)")
+    if dim == 2 and grid.cells[2:] == (1,):
+        grid = grid.along(0, 1).with_comm(grid.comm)
     if grid.dim != dim:
         raise InputError(f"the model has {dim} dimensions, but the grid has {grid.dim}")
     check_coordinate(max(map(abs, grid.origin)) + max(grid.lengths))
+    return grid
 
 
 def check_coordinate(largest: float) -> None:

@@ -18,14 +18,14 @@ from scipy import special
 
 from hpcfield import checks
 from hpcfield.errors import InputError
-from hpcfield.fields.base import Field, Generator, StrategyName, check_grid
+from hpcfield.fields.base import Field, Generator, StrategyName
 from hpcfield.fields.trend import Trended
 from hpcfield.grid import Grid
 from hpcfield.models.base import CovarianceModel
 from hpcfield.parallel.threads import parallel_for
 from hpcfield.random import Stream
 
-_SIGNS = {"connected": -1.0, "disconnected": 1.0}
+SIGNS = {"connected": -1.0, "disconnected": 1.0}
 _TERMS = 600  # of the Hermite series
 _SCALE_TOLERANCE = 0.02  # between the axes
 
@@ -35,7 +35,7 @@ class Transformed(Generator):
     """A generator of fields in which the high or the low values are connected (Zinn and Harvey 2003).
 
     The fields keep the model's normal distribution, mean, variance and integral scale. Their variogram has
-    another shape, and is steeper at short lags. They cannot be conditioned.
+    another shape, and is steeper at short lags. `Conditioned` makes them honour measurements.
 
     Parameters
     ----------
@@ -63,19 +63,16 @@ class Transformed(Generator):
 
     def __init__(self, generator: Generator, transform: str) -> None:
         wrapped = isinstance(generator, Trended | Transformed) or hasattr(generator, "kriging_mean")
-        if wrapped or not isinstance(generator, Generator):
+        if wrapped or hasattr(generator, "conditioned") or not isinstance(generator, Generator):
             raise InputError(f"a transform needs a plain generator, such as Hybrid(model), not {generator!r}")
         checks.settle(self, model=generator.model, generator=generator, stretch=stretch_of(generator.model))
-        checks.settle(self, transform=checks.choice("transform", transform, _SIGNS))
+        checks.settle(self, transform=checks.choice("transform", transform, SIGNS))
 
     def draw_from(self, stream: Stream) -> Field:
-        return _TransformedField(self, self.generator.draw_from(stream))
+        return TransformedField(self, self.generator.draw_from(stream))
 
     def conditioning_strategy(self) -> StrategyName:
-        raise InputError(
-            "a field with a transform cannot be conditioned: each measurement has two Gaussian values "
-            "beneath it, and kriging cannot choose between them"
-        )
+        return self.generator.conditioning_strategy()
 
     def covariance_error(self, grid: Grid) -> float:
         return self.generator.covariance_error(self._beneath(grid))
@@ -87,8 +84,7 @@ class Transformed(Generator):
         return max(self.generator.memory(self._beneath(grid)), 2 * super().memory(grid))
 
     def _beneath(self, grid: Grid) -> Grid:
-        check_grid(grid, self.model.dim)
-        return shrunk(grid, self.stretch)
+        return self._kept.get(grid, self.model.dim, lambda own: shrunk(own, self.stretch))
 
     def _apply(self, gaussian: np.ndarray) -> np.ndarray:
         mean, deviation = self.model.mean, math.sqrt(self.model.variance)
@@ -100,19 +96,19 @@ class Transformed(Generator):
             for first in range(start, stop, 2**14):
                 part = slice(first, min(first + 2**14, stop))
                 scores = (given[part] - mean) / deviation
-                out[part] = mean + _SIGNS[self.transform] * deviation * _folded(scores)
+                out[part] = mean + SIGNS[self.transform] * deviation * folded(scores)
 
         parallel_for(convert, out.size, grain=2**14)
         return out.reshape(gaussian.shape)
 
 
 @dataclass(frozen=True)
-class _TransformedField(Field):
+class TransformedField(Field):
     owner: Transformed
     gaussian: Field
 
     def on(self, grid: Grid) -> np.ndarray:
-        return self.owner._apply(self.gaussian.on(self.owner._beneath(grid)))
+        return self.owner._apply(self.gaussian.on(self.owner._beneath(grid))).reshape(grid.block_shape)
 
     def at(self, points: ArrayLike) -> np.ndarray:
         places = checks.points("points", points, self.owner.model.dim) / self.owner.stretch
@@ -121,15 +117,26 @@ class _TransformedField(Field):
 
 def shrunk(grid: Grid, stretch: float) -> Grid:
     """The grid on which a field, as it is, has the values of the stretched field on `grid`."""
-    spacing, origin = np.divide([grid.spacing, grid.origin], stretch)
-    return Grid(grid.cells, spacing, origin, grid.comm)
+    axes = range(grid.dim if grid.has_flat_layers else 2)
+    spacing = [(grid.steps[axis] or np.diff(grid.edges(axis))) / stretch for axis in axes]
+    origin = [grid.origin[axis] / stretch for axis in axes]
+    if grid.has_flat_layers:
+        return Grid(grid.cells, spacing, origin, grid.comm)
+    *bottom, top = grid.surfaces / stretch
+    return Grid(grid.cells, spacing, origin, grid.comm, top=top, bottom=bottom)
 
 
-def _folded(score: np.ndarray) -> np.ndarray:
+def folded(score: np.ndarray) -> np.ndarray:
     """The normal score of |score|, with each tail taken from the end that keeps its digits."""
     half = np.clip(np.abs(score), 1e-16, 37.0) / math.sqrt(2)
     share = special.erfc(half)
     return np.where(share < 0.5, -1.0, 1.0) * special.ndtri(np.minimum(share, special.erf(half)))
+
+
+def unfolded(score: np.ndarray) -> np.ndarray:
+    """The inverse of `folded` that is not negative."""
+    low, high = math.sqrt(2) * special.erfinv(special.ndtr(score)), -special.ndtri(special.ndtr(-score) / 2)
+    return np.where(score < 0, low, np.minimum(high, 37.0))
 
 
 @functools.cache
@@ -137,7 +144,7 @@ def _power_series() -> np.ndarray:
     """The correlation after the transform, as coefficients of the powers of ρ², from Hermite's series."""
     root = (np.arange(6000) + 0.5) * (3.0 / 6000)  # z = root², since the transform is infinite at 0
     z = root**2
-    weights = _folded(z) * np.exp(-(z**2) / 2) * 4 * root * (3.0 / 6000) / math.sqrt(2 * math.pi)
+    weights = folded(z) * np.exp(-(z**2) / 2) * 4 * root * (3.0 / 6000) / math.sqrt(2 * math.pi)
     last, hermite, terms = np.zeros_like(z), np.ones_like(z), np.zeros(2 * _TERMS)
     for order in range(2 * _TERMS):
         terms[order] = np.sum(weights * hermite) ** 2

@@ -21,6 +21,7 @@ GENERATORS = _LazyClasses(
     circulant_embedding="hpcfield.fields.gridded.circulant:CirculantEmbedding",
     fractional_filter="hpcfield.fields.gridded.fractional_filter:FractionalFilter",
     tessellation="hpcfield.fields.facies.tessellation:Tessellation",
+    cholesky="hpcfield.fields.cholesky:Cholesky",
 )
 
 

@@ -8,7 +8,8 @@ from typing import Any
 
 from hpcfield import checks, user_code
 from hpcfield.errors import InputError
-from hpcfield.fields.base import Generator, check_grid
+from hpcfield.fields.base import Generator
+from hpcfield.fields.frame import Frame
 from hpcfield.fields.pointwise.octaves import OctaveGenerator
 from hpcfield.fields.registry import GENERATORS, able_names
 from hpcfield.grid import Grid
@@ -16,7 +17,10 @@ from hpcfield.grid import Grid
 # In order of preference. Fourier is left only the sums that nothing else draws, and states its error.
 _PERIODIC = ("circulant_embedding", "fractional_filter")
 _ON_GRIDS = ("hybrid", "circulant_embedding", "fractional_filter", "tessellation", "fourier")
+_ON_UNEQUAL_CELLS = ("hybrid", "randomization", "tessellation", "fourier")
 _AT_POINTS = ("hybrid", "randomization", *_ON_GRIDS)
+# The cells up to which Cholesky's fields cost about as little as an FFT's, and less than a sum of waves.
+_FEW_CELLS, _SOME_CELLS = 1024, 4096
 
 
 def generator_class(method: str) -> type[Generator]:
@@ -36,7 +40,8 @@ def best_generator(
 ) -> Generator:
     """Choose the fastest generator that is accurate for a model.
 
-    On a grid this is `CirculantEmbedding` where a little padding makes it exact, and otherwise `Hybrid`.
+    On equal cells this is `CirculantEmbedding` where a little padding makes it exact, and otherwise `Hybrid`.
+    On unequal cells or layers, and for a 2-D model of one layer, `Cholesky` serves up to 4096 cells.
     Models that Hybrid cannot draw get their own generators. The choice depends on the arguments alone, and
     not on ranks, threads or memory.
 
@@ -66,16 +71,40 @@ def best_generator(
     """
     if not hasattr(model, "dim"):
         raise InputError(f"a generator needs a model, not {model!r}")
-    if grid is not None:
-        check_grid(grid, model.dim)
+    return best_in_frame(model, None if grid is None else Frame(grid, model.dim), periodic)
+
+
+def best_in_frame(
+    model: Any, frame: Frame | None, periodic: bool | Sequence[bool] = False, grid: Grid | None = None
+) -> Generator:
+    """The same for a frame, whose own grid is drawn on unless another is given."""
     wraps = checks.per_axis("periodic", periodic, model.dim, checks.flag)
     if any(wraps):
         return _first_able(model, _PERIODIC, "with periodic axes", periodic=wraps)
-    if grid is None:
+    if frame is None:
         return _first_able(model, _AT_POINTS, "at all")
-    if OctaveGenerator.refusal(model) is None and (embedding := _cheap_embedding(model, grid)):
-        return embedding
-    return _first_able(model, _ON_GRIDS, "at all")
+    grid, in_octaves = grid or frame.grid, OctaveGenerator.refusal(model) is None
+    exact = None if frame.is_box else _exact(model, grid, in_octaves)
+    if grid.has_equal_cells and not (exact and grid.size <= _FEW_CELLS):
+        if in_octaves and (embedding := _cheap_embedding(model, grid)):
+            return embedding
+        return (in_octaves and exact) or _first_able(model, _ON_GRIDS, "at all")
+    if not exact and all(GENERATORS[method].refusal(model) for method in _ON_UNEQUAL_CELLS):
+        raise InputError(
+            f"no generator draws this {type(model).__name__} on {grid.size} unequal cells: it has no sum of "
+            "waves, and an FFT needs equal cells"
+            + "; set follow_layers, or choose another model"
+            * (None not in grid.steps[:2])
+        )
+    return exact or _first_able(model, _ON_UNEQUAL_CELLS, "at all")
+
+
+def _exact(model: Any, grid: Grid, in_octaves: bool) -> Generator | None:
+    """Cholesky, if the grid is small enough. For a model that Hybrid cannot draw, it may be larger."""
+    from hpcfield.fields.cholesky import MAX_CELLS, Cholesky
+
+    small = grid.size <= (_SOME_CELLS if in_octaves else MAX_CELLS)
+    return Cholesky(model) if small and Cholesky.refusal(model) is None else None
 
 
 def _first_able(model: Any, methods: Sequence[str], how: str, **settings: Any) -> Generator:

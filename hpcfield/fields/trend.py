@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from hpcfield import checks
 from hpcfield.errors import InputError
 from hpcfield.fields.base import Field, Generator, StrategyName
+from hpcfield.fields.centres import centres_along
 from hpcfield.grid import Grid
 from hpcfield.random import Stream
 
@@ -31,9 +32,9 @@ class LinearMean:
         """Add the mean to this rank's block, in place."""
         if self.constant:
             block += self.constant
-        slopes, starts = (np.broadcast_to(each, grid.dim) for each in (self.gradient, self.origin))
+        slopes, starts = np.broadcast_arrays(self.gradient, self.origin)
         for axis in np.flatnonzero(slopes).tolist():
-            block += (slopes[axis] * (grid.block_centres(axis) - starts[axis])).reshape(-1, *[1] * axis)
+            block += slopes[axis] * (centres_along(grid, axis) - starts[axis])
         return block
 
     def plus(self, other: LinearMean, factor: float = 1.0) -> LinearMean:
@@ -75,6 +76,8 @@ class Trended(Generator):
     ) -> None:
         if not isinstance(generator, Generator):
             raise InputError(f"a trend needs a generator, such as Hybrid(model), not {generator!r}")
+        if hasattr(generator, "conditioned"):
+            raise InputError("give the trend to the generators within a SiteGenerator")
         if hasattr(generator, "kriging_mean"):
             raise InputError("a trend would move conditioned fields off their values: add it first")
         dim = generator.model.dim
@@ -93,7 +96,7 @@ class Trended(Generator):
         return LinearMean(0.0, np.array(self.gradient), np.array(self.origin))
 
     def draw_from(self, stream: Stream) -> Field:
-        return _TrendedField(self.generator.draw_from(stream), self._trend)
+        return TrendedField(self.generator.draw_from(stream), self._trend, self.model.dim)
 
     def conditioning_strategy(self) -> StrategyName:
         return self.generator.conditioning_strategy()
@@ -117,15 +120,16 @@ def without_trend(generator: Generator) -> tuple[Generator, LinearMean]:
 
 
 @dataclass(frozen=True)
-class _TrendedField(Field):
+class TrendedField(Field):
     flat: Any
     trend: LinearMean
+    dim: int
 
     def on(self, grid: Grid) -> np.ndarray:
         return self.trend.add_to(np.array(self.flat.on(grid), float), grid)
 
     def at(self, points: ArrayLike) -> np.ndarray:
-        return self.flat.at(points) + self.trend.at(checks.points("points", points, len(self.trend.origin)))
+        return self.flat.at(points) + self.trend.at(checks.points("points", points, self.dim))
 
     def facies_on(self, grid: Grid) -> np.ndarray:
         return self.flat.facies_on(grid)

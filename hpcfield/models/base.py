@@ -275,8 +275,9 @@ class ScaledModel(CovarianceModel, ABC):
         For each principal axis, the ratio that multiplies lengths along it.
     rotation : float or sequence of float, default 0
         The turn of the principal axes in degrees, as in ``CovarianceModel``.
-    scale : float
-        λ, the integral scale (a length) along an axis whose anisotropy ratio is 1.
+    scale : float or sequence of float
+        λ, the integral scale (a length) along an axis whose anisotropy ratio is 1. In place of
+        ``anisotropy``, it may list the scale along each principal axis.
 
     Examples
     --------
@@ -297,6 +298,11 @@ class ScaledModel(CovarianceModel, ABC):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if not checks.is_scalar(self.scale):
+            if set(self.anisotropy) != {1.0}:
+                raise InputError("give a scale for each axis, or one scale and anisotropy, not both")
+            scales = checks.per_axis("scale", self.scale, self.dim, checks.positive)
+            checks.settle(self, scale=scales[0], anisotropy=tuple(each / scales[0] for each in scales))
         checks.settle(self, scale=checks.positive("scale", self.scale))
 
     @abstractmethod

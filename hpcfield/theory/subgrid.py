@@ -47,7 +47,8 @@ class Subgrid:
     model : CovarianceModel
         The model of point values of ln K. Each of its parts must have a spectrum or be a nugget.
     grid : Grid
-        Only the size of its cells matters.
+        Only the size of its cells matters, which must be equal. With a 2-D model, a grid of one layer may
+        vary in thickness.
     vertical_ratio : float, default 1
         The value that you give to ``solve_flow``. It changes the factors, but is not included in them.
 
@@ -85,7 +86,12 @@ class Subgrid:
     cross_error: float = field(init=False)
 
     def __post_init__(self) -> None:
-        log_k, spacing = background(self.model, self.grid, self.vertical_ratio), tuple(self.grid.spacing)
+        plan, ratio = self.grid, self.vertical_ratio
+        if isinstance(plan, Grid):
+            if in_plan := getattr(self.model, "dim", 0) == 2 and plan.cells[2:] == (1,):
+                plan, ratio = plan.along(0, 1), 1.0
+            plan.require_equal_cells("subgrid")
+        log_k, spacing = background(self.model, plan, ratio), tuple(plan.spacing)
         parts = [
             (Resolved if part.radial else ResolvedProduct)(whole=replace(part, mean=0.0), spacing=spacing)
             for part in self.model.parts
@@ -103,6 +109,8 @@ class Subgrid:
         factors = np.diag(effect).copy()
         for part in waves:
             factors -= wave_sums.cell_error(_kept_waves(part), np.array(spacing), log_k + np.diag(effect))
+        if in_plan:  # columns conduct side by side, by their arithmetic mean
+            factors = np.append(factors, lost / 2)
         mean = self.model.mean
         checks.settle(
             self,
@@ -145,7 +153,7 @@ class Subgrid:
         Parameters
         ----------
         flow : Flow or array_like, optional
-            A flow on this grid, or a direction (x, y, z). The default is along x.
+            A flow on this grid, or a direction along the model's axes. The default is along x.
 
         Returns
         -------
@@ -155,13 +163,13 @@ class Subgrid:
         """
         parts: Any = self.resolved.models if isinstance(self.resolved, Sum) else [self.resolved]
         if not isinstance(flow, Flow):
-            unit = list(geometry.unit_vector(flow, self.grid.dim))
+            unit = list(geometry.unit_vector(flow, self.model.dim))
             return float(sum(part.lost_integral(unit) for part in parts))
-        if flow.grid.spacing != self.grid.spacing:
-            raise InputError(f"the flow has cells of {flow.grid.spacing}, not of {self.grid.spacing}")
+        if flow.grid.steps != self.grid.steps:
+            raise InputError(f"the flow has cells of {flow.grid.steps}, not of {self.grid.steps}")
         if all(part.radial and len(set(part.anisotropy)) == 1 for part in parts):
             return self.dispersivity()
-        velocity = flow.velocity()
+        velocity = flow.velocity()[: self.model.dim]
         speed = np.abs(velocity[0])
         for component in velocity[1:]:
             np.hypot(speed, component, out=speed)

@@ -81,8 +81,6 @@ def test_a_study_draws_the_same_field_and_refuses_what_cannot_work(tmp_path):
     np.testing.assert_allclose(computed(study, tmp_path / "a.nc")["log_conductivity"][0], wanted, atol=1e-6)
     with pytest.raises(hf.InputError, match="subgrid cannot be combined with transform"):
         hf.run_study(study, tmp_path / "b.nc", changes={"field.subgrid": True})
-    with pytest.raises(hf.InputError, match="cannot be conditioned"):
-        hf.Conditioned(hf.Trended(hf.Transformed(hf.Hybrid(MODEL), "connected"), (1, 0)), [(0, 0)], [1.0])
     with pytest.raises(hf.InputError, match="finite variance"):
         hf.Transformed(hf.Hybrid(hf.PowerLaw(dim=2, hurst=0.3)), "connected")
     layered = MODEL + hf.Gaussian(dim=2, scale=40.0, anisotropy=(1, 0.01), variance=0.5)

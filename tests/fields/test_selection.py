@@ -36,10 +36,20 @@ def test_the_table_imports_no_generator_until_asked():
 @pytest.mark.parametrize(
     ("model", "able", "on_grid", "at_points"),
     [
-        (SHORT, "Randomization Hybrid Fourier Wavelet CirculantEmbedding", "CirculantEmbedding", "Hybrid"),
+        (
+            SHORT,
+            "Randomization Hybrid Fourier Wavelet CirculantEmbedding Cholesky",
+            "CirculantEmbedding",
+            "Hybrid",
+        ),
         (POWER_LAW + hf.Nugget(dim=2), "Hybrid Fourier Wavelet", "Hybrid", "Hybrid"),
-        (SEPARABLE, "Randomization Fourier CirculantEmbedding", "CirculantEmbedding", "Randomization"),
-        (CUSTOM + SHORT, "CirculantEmbedding", "CirculantEmbedding", "CirculantEmbedding"),
+        (
+            SEPARABLE,
+            "Randomization Fourier CirculantEmbedding Cholesky",
+            "CirculantEmbedding",
+            "Randomization",
+        ),
+        (CUSTOM + SHORT, "CirculantEmbedding Cholesky", "CirculantEmbedding", "CirculantEmbedding"),
         (SCALING, "FractionalFilter", "FractionalFilter", "FractionalFilter"),
         (FACIES, "Tessellation", "Tessellation", "Tessellation"),
     ],

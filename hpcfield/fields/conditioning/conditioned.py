@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, get_args
 
@@ -14,18 +15,22 @@ from numpy.typing import ArrayLike
 from hpcfield import checks, labels
 from hpcfield.errors import AccuracyWarning, InputError, InputWarning
 from hpcfield.fields.base import Field, Generator, StrategyName, check_grid
+from hpcfield.fields.centres import snapped
+from hpcfield.fields.cholesky import Cholesky
 from hpcfield.fields.conditioning import nearness
+from hpcfield.fields.conditioning.all_cells import AllCells
 from hpcfield.fields.conditioning.between_cells import covering_grid
 from hpcfield.fields.conditioning.covariance_sum import GridSum, sum_at
 from hpcfield.fields.conditioning.kriging import Kriging, Measurements, Repeat, variograms
 from hpcfield.fields.conditioning.strategies import (
+    AllCellsStrategy,
     BetweenCellsStrategy,
     CellStrategy,
     PointStrategy,
     Strategy,
 )
 from hpcfield.fields.conditioning.unresolved import unresolved_factor
-from hpcfield.fields.covariance_table import cell_coordinates, centres_of
+from hpcfield.fields.connected import Transformed
 from hpcfield.fields.gridded.base import GriddedGenerator
 from hpcfield.fields.trend import LinearMean, without_trend
 from hpcfield.grid import Grid
@@ -48,6 +53,9 @@ class Conditioned(Generator):
 
     If the model is the ``resolved`` one of a `Subgrid`, the values are taken as point values of the whole
     model. They then hold finer scales than the fields do, so fields pass near them and not through them.
+
+    For a `Transformed` generator, each realization draws the Gaussian values beneath the measurements from
+    their joint law. The mean must then be "known", and `kriging_mean` and `kriging_variance` do not exist.
 
     Parameters
     ----------
@@ -90,6 +98,13 @@ class Conditioned(Generator):
 
     __eq__, __hash__ = object.__eq__, object.__hash__
 
+    def __new__(cls, generator: Any = None, *arguments: Any, **keywords: Any) -> Conditioned:
+        if cls is Conditioned and isinstance(without_trend(generator)[0], Transformed):
+            from hpcfield.fields.conditioning.transformed import ConditionedTransform
+
+            return object.__new__(ConditionedTransform)
+        return object.__new__(cls)
+
     def __init__(
         self,
         generator: Generator,
@@ -102,7 +117,7 @@ class Conditioned(Generator):
         _check_generator(generator, checks.choice("mean", mean, ("known", "estimated", "linear")))
         generator, trend = without_trend(generator)
         strategy = checks.choice("strategy", generator.conditioning_strategy(), get_args(StrategyName))
-        measured, repeats = _checked(generator.model.dim, points, values, error_variance).merged()
+        measured, repeats = checked_measurements(generator.model.dim, points, values, error_variance).merged()
         if len(measured.values) > MAX_POINTS:
             raise InputError(f"conditioning takes at most {MAX_POINTS} locations, not {len(measured.values)}")
         for array in measured:
@@ -153,8 +168,7 @@ class Conditioned(Generator):
         InputError
             If none is near. The message gives the extents of the measurements and of the grid.
         """
-        check_grid(grid, self.model.dim)
-        count, text = nearness.report(self.model, grid, self.points)
+        count, text = nearness.report(self.model, check_grid(grid, self.model.dim), self.points)
         if not count:
             raise InputError(text)
         return f"{self.summary}; {text}"
@@ -163,7 +177,7 @@ class Conditioned(Generator):
         return vars(self)["_strategy_name"]
 
     def draw_from(self, stream: Stream) -> Field:
-        return _ConditionedField(self, self.generator.draw_from(stream), stream)
+        return ConditionedField(self, self.generator.draw_from(stream), stream)
 
     def kriging_mean(self, where: Grid | ArrayLike) -> np.ndarray:
         """Compute the mean of the conditioned ensemble.
@@ -180,7 +194,8 @@ class Conditioned(Generator):
         """
         if isinstance(where, Grid):
             strategy = self._strategy(where)
-            return strategy.kriging.mean.add_to(strategy.covariance_sum(strategy.kriging.weights), where)
+            out = strategy.covariance_sum(strategy.kriging.weights).reshape(where.block_shape)
+            return strategy.kriging.mean.add_to(out, where)
         kriging = self._point_kriging()
         return self._estimate_at(kriging.weights, kriging.mean, where)
 
@@ -200,7 +215,7 @@ class Conditioned(Generator):
             The variance of ln K on this rank's block, ordered [z, y, x], or at the n points.
         """
         if isinstance(where, Grid):
-            return self._strategy(where).variance()
+            return self._strategy(where).variance().reshape(where.block_shape)
         return self._point_kriging().variance_at(self.model, checks.points("points", where, self.model.dim))
 
     def covariance_error(self, grid: Grid) -> float:
@@ -211,16 +226,16 @@ class Conditioned(Generator):
         return self.generator.variogram_error(self._strategy(grid).drawn_grid)
 
     def memory(self, grid: Grid) -> int:
-        check_grid(grid, self.model.dim)
+        grid = check_grid(grid, self.model.dim)
         subgrid = any(isinstance(part, Resolved) for part in getattr(self.model, "parts", ()))
         own = 3 * super().memory(grid) + (24 + 16 * subgrid) * len(self.values) ** 2
         if self._on_cells:
             return own + 2 * self.generator.memory(grid)
-        drawn = (
-            covering_grid(self.model, grid, self.points)[0]
-            if self.conditioning_strategy() == "between_cells"
-            else grid
-        )
+        kind, drawn = self._strategy_kind(grid), grid
+        if kind is BetweenCellsStrategy:
+            drawn = covering_grid(self.model, grid, self.points)[0]
+        elif kind is AllCellsStrategy:
+            own += AllCells.memory(self.points, grid)
         return own + self.generator.memory(drawn) + GridSum.memory(self.model, self.points, grid)
 
     @property
@@ -246,11 +261,17 @@ class Conditioned(Generator):
     def _strategy(self, grid: Grid) -> Strategy:
         return self._kept.get(grid, self.model.dim, self._new_strategy)
 
+    def _strategy_kind(self, grid: Grid) -> type[PointStrategy]:
+        if self.conditioning_strategy() != "between_cells":
+            return PointStrategy
+        by_stencil = grid.has_equal_cells and not isinstance(self.generator, Cholesky)
+        return BetweenCellsStrategy if by_stencil else AllCellsStrategy
+
     def _new_strategy(self, grid: Grid) -> Strategy:
+        if isinstance(self.generator, GriddedGenerator):
+            self.generator._checked(grid)
         # A nugget or a rough model tells a cell's centre from a point that only rounding sets apart.
-        centres = centres_of(grid, np.rint(cell_coordinates(grid, self.points)))
-        slack = [grid.slack(axis) for axis in range(grid.dim)]
-        points = np.where((np.abs(centres - self.points) <= slack).all(axis=1)[:, None], centres, self.points)
+        points = snapped(grid, self.points)
         measured = Measurements(points, self.values, self.error_variance)
         if self._on_cells and isinstance(self.generator, GriddedGenerator):
             strategy: Strategy = CellStrategy(self.generator, grid, measured, vars(self)["_prior"], self.mean)
@@ -258,8 +279,7 @@ class Conditioned(Generator):
             return strategy
         same = np.array_equal(points, self.points)
         kriging = self._point_kriging() if same else self._factorised(measured.merged()[0])
-        kind = BetweenCellsStrategy if self.conditioning_strategy() == "between_cells" else PointStrategy
-        strategy = kind(self.generator, grid, kriging)
+        strategy = self._strategy_kind(grid)(self.generator, grid, kriging)
         count, text = nearness.report(self.model, grid, points)
         if not count:
             warnings.warn(text, InputWarning, stacklevel=5)
@@ -267,10 +287,11 @@ class Conditioned(Generator):
 
 
 @dataclass(frozen=True)
-class _ConditionedField(Field):
+class ConditionedField(Field):
     owner: Conditioned
     free: Field
     stream: Stream
+    anomalies: Callable[[Kriging], np.ndarray] | None = None  # what this field adds to the measured values
 
     def on(self, grid: Grid) -> np.ndarray:
         strategy = self.owner._strategy(grid)
@@ -283,7 +304,7 @@ class _ConditionedField(Field):
             out[start:stop] += mean.constant
 
         parallel_for(add, len(out), grain=1 + 2**17 * len(out) // (1 + out.size), schedule="dynamic")
-        return LinearMean(0.0, mean.gradient, mean.origin).add_to(out, grid)
+        return LinearMean(0.0, mean.gradient, mean.origin).add_to(out.reshape(grid.block_shape), grid)
 
     def at(self, points: ArrayLike) -> np.ndarray:
         values = self.free.at(points)
@@ -292,7 +313,7 @@ class _ConditionedField(Field):
 
     def _misfit(self, kriging: Kriging, simulated: np.ndarray) -> tuple[np.ndarray, LinearMean]:
         """The kriging of the measurements, less that of the same measurements made on the free field."""
-        errors = kriging.draw_errors(self.stream)
+        errors = kriging.draw_errors(self.stream) - (self.anomalies(kriging) if self.anomalies else 0.0)
         weights, mean, surprise = kriging.solve(simulated + errors, LinearMean(self.owner.model.mean))
         if surprise > _IMPLAUSIBLE:
             warnings.warn(
@@ -321,6 +342,8 @@ def _check_generator(generator: Any, mean: str) -> None:
         raise InputError(
             f"conditioning needs an unconditional generator, such as Hybrid(model), not {generator!r}"
         )
+    if hasattr(generator, "conditioned"):
+        generator.conditioning_strategy()  # which says how to condition it
     model = generator.model
     if reason := Conditioned.refusal(model):
         raise InputError(
@@ -345,7 +368,9 @@ def _check_row_order(**arrays: Any) -> None:
             raise InputError(f"{first} and {second} label the same rows in different orders; sort them alike")
 
 
-def _checked(dim: int, points: ArrayLike, values: ArrayLike, error_variance: ArrayLike) -> Measurements:
+def checked_measurements(
+    dim: int, points: ArrayLike, values: ArrayLike, error_variance: ArrayLike
+) -> Measurements:
     _check_row_order(points=points, values=values, error_variance=error_variance)
     points, values = checks.points("points", points, dim), np.atleast_1d(checks.real_array("values", values))
     errors = checks.real_array("error_variance", error_variance)

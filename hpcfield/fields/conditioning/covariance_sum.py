@@ -11,6 +11,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from hpcfield.fields.centres import block_points
 from hpcfield.fields.conditioning.kriging import Kriging, row_chunks, variograms
 from hpcfield.fields.conditioning.patches import Patches
 from hpcfield.fields.covariance_table import (
@@ -51,11 +52,6 @@ def sum_at(
     for rows in row_chunks(len(targets), len(points)):
         out[rows] = (sill - variograms(model, targets[rows], points)) @ weights
     return out
-
-
-def block_points(grid: Grid) -> np.ndarray:
-    """The centres of this rank's cells, as (n, dim) points in storage order."""
-    return centres_of(grid, combinations([np.arange(part.start, part.stop) for part in grid.block]))
 
 
 class _DirectSum:
@@ -217,6 +213,8 @@ class GridSum:
 
     @staticmethod
     def _fast_points(grid: Grid, points: np.ndarray) -> np.ndarray:
+        if not grid.has_equal_cells:
+            return np.zeros(len(points), bool)
         return _reachable(grid, cell_coordinates(grid, points)) & (grid.size * len(points) > _DIRECT_PAIRS)
 
     @classmethod

@@ -143,6 +143,11 @@ class Kriging:
             errors += np.einsum("ij,j->i", self._unresolved, stream.child("unresolved").normal(count))
         return errors
 
+    def covariance(self) -> np.ndarray:
+        """That of the measurements, with their errors."""
+        with one_thread():
+            return self._lower @ self._lower.T
+
     def worst_point(self) -> list[float]:
         """The measurement that is hardest to reconcile with the others."""
         return self.measured.points[np.abs(self.weights).argmax()].tolist()

@@ -6,22 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from hpcfield.fields.centres import inside
 from hpcfield.grid import AXES, Grid
 from hpcfield.models.base import CovarianceModel
 
 _LEAST_CORRELATION = 0.01
 _DIAGONALS = 5  # of the grid: how far a model without a variance, whose correlation never ends, may reach
-
-
-def in_cells(grid: Grid, points: np.ndarray) -> np.ndarray:
-    """(n, dim) points, counted in cells (x, y, z) from the origin: whole numbers on the faces."""
-    return np.column_stack([grid.in_cells(axis, x) for axis, x in enumerate(points.T)])
-
-
-def inside(grid: Grid, points: np.ndarray) -> np.ndarray:
-    """Which of (n, dim) points lie in the grid or on its boundary."""
-    places = in_cells(grid, points)
-    return np.asarray(((places >= 0) & (places <= grid.cells)).all(axis=1))
 
 
 def near(model: Any, grid: Grid, points: np.ndarray) -> np.ndarray:

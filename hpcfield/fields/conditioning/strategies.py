@@ -9,9 +9,11 @@ import numpy as np
 
 from hpcfield.errors import AccuracyWarning, InputError
 from hpcfield.fields.base import Field, Generator
+from hpcfield.fields.centres import block_points, inside
 from hpcfield.fields.conditioning import nearness
+from hpcfield.fields.conditioning.all_cells import AllCells
 from hpcfield.fields.conditioning.between_cells import BetweenCells
-from hpcfield.fields.conditioning.covariance_sum import GridSum, block_points
+from hpcfield.fields.conditioning.covariance_sum import GridSum
 from hpcfield.fields.conditioning.kriging import Kriging, Measurements, one_thread, row_chunks
 from hpcfield.fields.conditioning.unresolved import unresolved_factor
 from hpcfield.fields.covariance_table import cell_coordinates, centres_of, locate
@@ -97,6 +99,18 @@ class BetweenCellsStrategy(PointStrategy):
         return self._between.cropped(block), values
 
 
+class AllCellsStrategy(PointStrategy):
+    """The same without any error, for a small grid of any geometry."""
+
+    def __init__(self, generator: Generator, grid: Grid, kriging: Kriging) -> None:
+        self._all = AllCells(generator, kriging.measured.points, grid)
+        super().__init__(generator, grid, kriging)
+
+    def unconditional(self, field: Field, stream: Stream) -> tuple[np.ndarray, np.ndarray]:
+        block = field.on(self.grid)
+        return block, self._all.values(block, self.generator.model.mean, stream.child("between cells"))
+
+
 class CellStrategy(Strategy):
     """For fields whose covariance exists only between cells: a measurement is the value of its cell."""
 
@@ -149,12 +163,12 @@ class CellStrategy(Strategy):
 
 def _at_centres(grid: Grid, measured: Measurements, merge: bool) -> Measurements:
     """Those in one cell are merged, unless finer scales than the cells' can tell them apart."""
-    if not (inside := nearness.inside(grid, measured.points)).all():
+    if not (held := inside(grid, measured.points)).all():
         raise InputError(
-            f"the measurement at {measured.points[inside.argmin()].tolist()} lies outside the grid, where a "
+            f"the measurement at {measured.points[held.argmin()].tolist()} lies outside the grid, where a "
             f"periodic or operator-scaling field has no values. {nearness.extents(grid, measured.points)}"
         )
-    cells = np.minimum(np.floor(nearness.in_cells(grid, measured.points)), np.array(grid.cells) - 1)[:, ::-1]
+    cells = np.minimum(np.floor(grid.to_cells(measured.points)), np.array(grid.cells) - 1)[:, ::-1]
     moves = np.abs(cell_coordinates(grid, measured.points) - cells).max(axis=1)
     merged = measured._replace(points=centres_of(grid, cells))
     merged = merged.merged()[0] if merge else merged

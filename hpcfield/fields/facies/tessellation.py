@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from hpcfield import checks
 from hpcfield.errors import InputError
 from hpcfield.fields.base import Field, Generator, check_grid
+from hpcfield.fields.centres import block_points
 from hpcfield.fields.facies.hyperplanes import Hyperplanes, bounding_ball
 from hpcfield.fields.registry import GENERATORS
 from hpcfield.fields.selection import best_generator
@@ -87,7 +88,7 @@ class Tessellation(Generator):
         return max((filler.variogram_error(grid) for filler in self._fillers.values()), default=0.0)
 
     def memory(self, grid: Grid) -> int:
-        planes = 4 * _check_grid(self.model, grid)
+        planes, grid = 4 * _check_grid(self.model, grid), check_grid(grid, self.model.dim)
         cells, depth = math.prod(grid.block_shape), len({each.rate for each in self.model.division.walk()})
         filling = max((filler.memory(grid) for filler in self._fillers.values()), default=0)
         return int(max((12 + 8 * depth) * cells + 44 * planes, 13 * cells + filling))
@@ -104,7 +105,9 @@ class FaciesField(Field):
     def facies_on(self, grid: Grid) -> np.ndarray:
         """The index into `model.leaves` at the cell centres of this rank's block, [z, y, x]."""
         _check_grid(self.model, grid)
-        axes = [grid.block_centres(axis) for axis in range(grid.dim)]
+        if self.model.dim == 3 and not grid.has_flat_layers:
+            return self.facies_at(block_points(grid)).reshape(grid.block_shape)
+        axes = [grid.block_centres(axis) for axis in range(self.model.dim)]
         return self._facies(lambda planes: planes.labels_on(axes)).reshape(grid.block_shape)
 
     def facies_at(self, points: ArrayLike) -> np.ndarray:
@@ -163,7 +166,7 @@ class FaciesField(Field):
 
 def _check_grid(model: Facies, grid: Grid) -> float:
     """Judges the whole grid, so that every rank refuses or none."""
-    check_grid(grid, model.dim)
+    grid = check_grid(grid, model.dim)
     return _check_region(model, np.array(grid.origin), np.add(grid.origin, grid.lengths))
 
 

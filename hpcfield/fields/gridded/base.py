@@ -9,10 +9,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpcfield.fields.base import Field, Generator, GridField
+from hpcfield.errors import InputError
+from hpcfield.fields.base import Field, Generator, GridField, check_grid
 from hpcfield.fields.covariance_table import locate, whole_period
 from hpcfield.fields.transforms.distributed_fft import Transform, spectrum_shape
-from hpcfield.grid import Grid
+from hpcfield.grid import AXES, Grid
 from hpcfield.jit.decorators import kernel
 from hpcfield.jit.vector_math import cos_sin_cycles, log, use_wide_vectors
 from hpcfield.parallel.decomposition.partition import Box
@@ -72,7 +73,21 @@ class GriddedGenerator(Generator):
         """This rank's block of a field."""
 
     def draw_from(self, stream: Stream) -> Field:
-        return GridField(self._compute, stream)
+        return GridField(self._on, stream)
+
+    def _on(self, grid: Grid, stream: Stream) -> np.ndarray:
+        return self._compute(self._checked(grid), stream).reshape(grid.block_shape)
+
+    def _checked(self, grid: Grid) -> Grid:
+        """The grid to draw on, if an FFT can be right there."""
+        grid = check_grid(grid, self.model.dim)
+        if uneven := [AXES[axis] for axis, step in enumerate(grid.steps) if step is None]:
+            remedy = "choose another method" + ", or set follow_layers" * (uneven == ["z"])
+            raise InputError(
+                f"{type(self).__name__} works by FFT and needs equal cells, but their sizes differ along "
+                f"{', '.join(uneven)}; {remedy}"
+            )
+        return grid
 
 
 class PeriodicGaussian:

@@ -14,7 +14,7 @@ import numpy as np
 from hpcfield import checks
 from hpcfield.errors import AccuracyWarning, InputError
 from hpcfield.fields.accuracy import VARIOGRAM_LIMIT, relative_error, trial_lags
-from hpcfield.fields.base import StrategyName, check_grid
+from hpcfield.fields.base import StrategyName
 from hpcfield.fields.covariance_table import Reach, Torus, even_axes
 from hpcfield.fields.gridded.base import GriddedGenerator, PeriodicGaussian
 from hpcfield.fields.transforms.distributed_fft import Transform, fast_length, peak_bytes
@@ -101,7 +101,7 @@ class CirculantEmbedding(GriddedGenerator):
         return self._embedding(grid).covariance_error
 
     def variogram_error(self, grid: Grid) -> float:
-        return self._measure_variogram_error(grid, self._embedding(grid).waves)
+        return self._measure_variogram_error(self._checked(grid), self._embedding(grid).waves)
 
     def meets_tolerance(self, grid: Grid) -> bool:
         """Say whether the covariance, and the variogram along the axes, are within the tolerance.
@@ -134,7 +134,7 @@ class CirculantEmbedding(GriddedGenerator):
         return self._embedding(grid).waves.transform.periods[::-1]
 
     def memory(self, grid: Grid) -> int:
-        check_grid(grid, self.model.dim)
+        grid = self._checked(grid)
         reach = Reach(self.model, grid)
         for periods in self._tori(grid, reach):
             if max(self._seams(grid, reach, periods)) <= self.tolerance / 2:
@@ -146,7 +146,7 @@ class CirculantEmbedding(GriddedGenerator):
         embedding = self._embedding(grid)
         allowed = max(self.tolerance, _PERIODIC_TOLERANCE * any(self._wraps))
         if max(embedding.error / allowed, embedding.measured_error / VARIOGRAM_LIMIT) > 1:
-            warnings.warn(self._complaint(embedding), AccuracyWarning, stacklevel=4)
+            warnings.warn(self._complaint(embedding), AccuracyWarning, stacklevel=5)
         return embedding.waves
 
     def _compute(self, grid: Grid, stream: Stream) -> np.ndarray:
@@ -167,7 +167,7 @@ class CirculantEmbedding(GriddedGenerator):
         return checks.per_axis("periodic", self.periodic, self.model.dim, checks.flag)[::-1]
 
     def _embedding(self, grid: Grid) -> _Embedding:
-        return self._kept.get(grid, self.model.dim, self._search)
+        return self._kept.get(self._checked(grid), self.model.dim, self._search)
 
     def _search(self, grid: Grid) -> _Embedding:
         """The first embedding within the tolerance. Failing that, a larger one must halve the error."""

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from hpcfield import checks, labels
 from hpcfield.errors import AccuracyWarning, InputError
-from hpcfield.fields.base import StrategyName, check_grid
+from hpcfield.fields.base import StrategyName
 from hpcfield.fields.covariance_table import locate
 from hpcfield.fields.gridded import filter_spectrum
 from hpcfield.fields.gridded.base import GriddedGenerator, PeriodicGaussian, normal_pairs
@@ -141,7 +141,7 @@ class FractionalFilter(GriddedGenerator):
         Grid
             The whole period, on the ranks and in the coordinates of ``grid``.
         """
-        check_grid(grid, self.model.dim)
+        grid = self._checked(grid)
         cells, factors = [], np.ravel(self.period_factor)
         for count, factor, wraps in zip(grid.cells, factors, np.ravel(self.periodic), strict=True):
             if wraps and count < _SHORTEST_PERIOD:
@@ -179,7 +179,7 @@ class FractionalFilter(GriddedGenerator):
         return peak * (2 if self.noise == "gaussian" else 3) // 2 + 2 * super().memory(grid)
 
     def lattice(self, grid: Grid) -> GridFilter:
-        return self._kept.get(grid, self.model.dim, lambda grid: GridFilter(self, grid))
+        return self._kept.get(self._checked(grid), self.model.dim, lambda grid: GridFilter(self, grid))
 
     prepared = lattice
 
@@ -191,7 +191,7 @@ class FractionalFilter(GriddedGenerator):
                 f"place of {list(model.hurst)}. Raise period_factor, turn the principal directions onto the "
                 "grid's axes, or choose weights that make the variograms at a few cells more alike",
                 AccuracyWarning,
-                stacklevel=3,
+                stacklevel=4,
             )
         if self.noise == "gaussian":
             values = prepared.gaussian(stream)

@@ -16,6 +16,7 @@ from numpy.typing import ArrayLike
 from hpcfield import checks
 from hpcfield.errors import AccuracyWarning
 from hpcfield.fields.base import Field, Generator, StrategyName, check_coordinate, check_grid
+from hpcfield.fields.centres import centres_along
 from hpcfield.grid import Grid
 from hpcfield.jit.arrays import allocate
 from hpcfield.jit.decorators import kernel
@@ -48,13 +49,16 @@ class Term(ABC):
 
     def add_on(self, grid: Grid, axes: Sequence[np.ndarray], out: np.ndarray) -> None:
         """Add the values on a block to `out`. `axes` holds its centres, x first, measured from the pin."""
+        self.add_in_rounds(grid, np.ix_(*axes[::-1])[::-1], out)
+
+    def add_in_rounds(self, grid: Grid, centres: Sequence[np.ndarray], out: np.ndarray) -> None:
+        """The same point by point, for coordinates in arrays that broadcast to the block."""
         rounds = math.ceil(grid.size / grid.comm.size / _CELLS_PER_ROUND)
         for piece in range(rounds):
             grid.comm.check_interrupt()
             start, stop = out.size * piece // rounds, out.size * (piece + 1) // rounds
             if stop > start:
-                indices = np.unravel_index(np.arange(start, stop), out.shape)[::-1]
-                coordinates = np.array([axis[index] for axis, index in zip(axes, indices, strict=True)])
+                coordinates = np.array([np.broadcast_to(x, out.shape).flat[start:stop] for x in centres])
                 self.add_at(coordinates, out.reshape(-1)[start:stop])
 
 
@@ -102,15 +106,19 @@ class SpectralField(Field):
         return out
 
     def on(self, grid: Grid) -> np.ndarray:
-        check_grid(grid, self.dim)
+        shape, grid = getattr(grid, "block_shape", ()), check_grid(grid, self.dim)
         if complaint := self.generator._complaint(grid):
             warnings.warn(complaint, AccuracyWarning, stacklevel=2)
-        axes = [grid.block_centres(axis) for axis in range(grid.dim)]
+        centres = [centres_along(grid, axis) for axis in range(grid.dim)]
         out = allocate(grid.block_shape, fill=self.mean)
         for term in self.terms:
             pin = (0.0,) * grid.dim if term.pin is None else term.pin
-            term.add_on(grid, [axis - shift for axis, shift in zip(axes, pin, strict=True)], out)
-        return out
+            axes = [axis - shift for axis, shift in zip(centres, pin, strict=True)]
+            if grid.has_flat_layers:
+                term.add_on(grid, [axis.ravel() for axis in axes], out)
+            else:
+                term.add_in_rounds(grid, axes, out)
+        return out.reshape(shape)
 
 
 def pin_of(model: CovarianceModel) -> Pin:

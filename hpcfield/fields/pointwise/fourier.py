@@ -13,7 +13,7 @@ import numpy as np
 
 from hpcfield import checks
 from hpcfield.errors import AccuracyWarning, InputError
-from hpcfield.fields.accuracy import VARIOGRAM_LIMIT, relative_error, trial_lags
+from hpcfield.fields.accuracy import VARIOGRAM_LIMIT, lag_grid, relative_error, trial_lags
 from hpcfield.fields.base import StrategyName
 from hpcfield.fields.covariance_table import combinations
 from hpcfield.fields.pointwise.base import Term, pin_of
@@ -134,6 +134,7 @@ class Fourier(ModeGenerator):
 
     def _measure_errors(self, grid: Grid) -> tuple[float, float]:
         """Those of the covariance and of the variogram, up to half the period if there is one."""
+        grid = lag_grid(grid)
         longest = np.array(grid.cells) - 1
         if self.period is not None:
             longest = np.minimum(longest, np.floor(np.divide(self.period, grid.spacing) / 2))

@@ -11,6 +11,7 @@ from hpcfield import checks
 from hpcfield.fields.pointwise.base import FAINT_SHARE, Pin, SpectralGenerator, Term, apportion
 from hpcfield.fields.transforms import nufft
 from hpcfield.fields.transforms.direct_sum import Waves, add_at_points, add_on_block, random_weights
+from hpcfield.fields.transforms.nufft_kernels import per_cell
 from hpcfield.grid import Grid
 from hpcfield.jit.decorators import kernel
 from hpcfield.jit.simd import fma
@@ -18,6 +19,7 @@ from hpcfield.models.resolved import Resolved
 from hpcfield.random import Stream
 
 MAX_MODES = 2**24
+_LEAST_LAYER = 1024  # cells; smaller layers gain more by sharing their factors along x
 _TOLERANCE = 2e-10  # of the field's variation over a block, for all the transformed waves together
 
 
@@ -44,14 +46,29 @@ class ModeSum(Term):
         add_at_points(self.waves, self.pin is not None, coordinates, out)
 
     def add_on(self, grid: Grid, axes: Sequence[np.ndarray], out: np.ndarray) -> None:
-        pinned, direct = self.pin is not None, self.waves
         if out.size == 0:
             return
-        suited = _least(*self._transform_errors(axes, grid.spacing))
+        if grid.has_equal_cells:
+            self._add_on_lattice(axes, grid.spacing, out)
+        elif None in grid.steps[:2] or self.pin is not None or not self._pays_by_layer(out):
+            add_on_block(self.waves, self.pin is not None, axes, out)
+        else:
+            frequencies, amplitudes, phases = self.waves
+            for z, layer in zip(axes[2], out, strict=True):
+                shifted = per_cell(frequencies[2:], phases, np.array([z]), np.ones(1))[1]
+                in_plan = ModeSum(Waves(frequencies[:2], amplitudes, shifted))
+                in_plan._add_on_lattice(axes[:2], grid.steps[:2], layer)  # type: ignore[arg-type]
+
+    def _pays_by_layer(self, out: np.ndarray) -> bool:
+        return out[0].size > _LEAST_LAYER and nufft.pays(out.shape[1:], self.waves.phases.size)
+
+    def _add_on_lattice(self, axes: Sequence[np.ndarray], spacing: Sequence[float], out: np.ndarray) -> None:
+        pinned, direct = self.pin is not None, self.waves
+        suited = _least(*self._transform_errors(axes, spacing))
         if nufft.pays(out.shape, int(np.count_nonzero(suited))):
             transformed = direct if suited.all() else direct.where(suited)
             direct = direct.where(~suited)
-            nufft.add_on_lattice(transformed, axes, grid.spacing, out)
+            nufft.add_on_lattice(transformed, axes, spacing, out)
             if pinned:
                 out -= np.sum(transformed.amplitudes * np.cos(2 * math.pi * transformed.phases))
         if direct.phases.size:

@@ -12,7 +12,7 @@ import numpy as np
 
 from hpcfield import checks
 from hpcfield.errors import AccuracyWarning
-from hpcfield.fields.accuracy import VARIOGRAM_LIMIT, relative_error, trial_lags
+from hpcfield.fields.accuracy import VARIOGRAM_LIMIT, lag_grid, relative_error, trial_lags
 from hpcfield.fields.base import check_grid
 from hpcfield.fields.pointwise import meyer
 from hpcfield.fields.pointwise.base import FAINT_SHARE, Term, apportion, pin_of
@@ -117,6 +117,7 @@ class Wavelet(OctaveGenerator):
         return f"Wavelet's variogram on this grid is off by up to {error:.0%}; {_REMEDY}"
 
     def _measure_error(self, grid: Grid) -> float:
+        grid = lag_grid(grid)
         lags = trial_lags(self.model, grid) * grid.spacing
         if not len(lags := lags[lags.any(axis=1)]):
             return 0.0

@@ -8,9 +8,11 @@ from hpcfield.errors import InputError
 from hpcfield.fields.registry import GENERATORS
 from hpcfield.grid import AXES, Grid
 from hpcfield.random import Stream
+from hpcfield.study.config.coarsen import coarse_grid, coarse_stresses
+from hpcfield.study.config.field import field_models
 from hpcfield.study.config.grid import grid_of, is_box
 from hpcfield.study.config.load import with_values
-from hpcfield.study.config.models import build_model, keys_of, model_keys, section
+from hpcfield.study.config.models import Table, keys_of, model_keys, section
 from hpcfield.study.config.schema import Study
 
 _ONE_LEVEL = "set precision.levels = 1"
@@ -33,7 +35,8 @@ def level_studies(study: Study) -> list[Study]:
         raise InputError(f"[precision] {key} fits only the study's own cells; {_ONE_LEVEL}")
     grid = grid_of(study)
     with section("field"):
-        finest = with_values(finest, {"field.method": _method(finest, grid.dim)})
+        parts = list(field_models(finest, grid))
+        finest = with_values(finest, {key: v for part in parts for key, v in _settled(finest, grid, *part)})
     with section("precision"):
         return [*(_coarser(finest, grid, halvings) for halvings in range(levels - 1, 0, -1)), finest]
 
@@ -53,13 +56,13 @@ def _tied_to_the_grid(study: Study) -> Iterator[str]:
         yield "field.file"
     if study.grid is None:
         yield "[modflow]"
-    elif study.grid.top is not None:
-        yield "grid.top"
-    elif not is_box(study.grid.model_dump(exclude_none=True)) or not grid_of(study).has_equal_cells:
-        yield "grid.spacing"
+    if "zone_map" in study.field:
+        yield "field.zone_map"
     if flow := study.flow:
-        yield from (f"flow.{key}" for key in flow.given("fixed_heads", "general_heads", "rivers", "drains"))
         given = flow.given("active", "recharge", "convertible", "initial_head")
+        for key in ("convertible", "initial_head"):  # one value for each layer, where all levels keep those
+            if not _is_map(given.get(key)) and _keeps_layers(study):
+                given.pop(key, None)
         for face, condition in (flow.boundaries or {}).items():
             if isinstance(condition, dict):
                 given |= {f"boundaries.{face}.{kind}": value for kind, value in condition.items()}
@@ -71,15 +74,26 @@ def _tied_to_the_grid(study: Study) -> Iterator[str]:
         yield from (f"transport.{key}" for key, value in given.items() if _is_map(value))
 
 
-def _method(study: Study, dim: int) -> str | None:
+def _keeps_layers(study: Study) -> bool:
+    return "layers" in study.field or bool(study.grid and study.grid.top is not None)
+
+
+def _settled(study: Study, grid: Grid, key: str, table: Table, model: Any) -> Iterator[tuple[str, Any]]:
+    """The keys that make one table of `[field]` the same aquifer on every grid."""
+    method = _method(study, table, model)
+    if method != table.get("method"):
+        yield f"{key}.method", method
+    if "dim" not in table and grid.dim == 3 and not is_box(study.tables()["grid"]):
+        yield f"{key}.dim", model.dim  # a coarser grid may have one layer, or equal cells
+
+
+def _method(study: Study, field: Table, model: Any) -> str | None:
     """One that draws the same aquifer on every grid; None if other keys decide it, whatever the grid."""
     from hpcfield.fields.gridded.base import GriddedGenerator
     from hpcfield.fields.selection import best_generator
 
-    field, method = study.field, study.field.get("method")
-    if method is None:
+    if (method := field.get("method", "auto")) == "auto":
         own = model_keys(field)
-        model, _ = build_model({key: value for key, value in field.items() if key in own}, dim)
         settings = {key for kind in GENERATORS.values() for key in keys_of(kind, "model", *own)} & set(field)
         able = [name for name, kind in GENERATORS.items() if settings <= set(keys_of(kind))]
         able = [name for name in able if GENERATORS[name].refusal(model) is None]
@@ -92,12 +106,12 @@ def _method(study: Study, dim: int) -> str | None:
                 "periodic sides draw a periodic field, which is another aquifer on every grid; "
                 f'{_ONE_LEVEL}, or field.method = "hybrid" for a field that does not wrap round'
             )
-    if isinstance(method, str) and method in GENERATORS and issubclass(GENERATORS[method], GriddedGenerator):
+    kind = GENERATORS.get(method) if isinstance(method, str) else None
+    if method == "cholesky" or (kind and issubclass(kind, GriddedGenerator)):
         raise InputError(
             f"{method} draws another aquifer on every grid, so the levels of [precision] would gain nothing; "
             + _ONE_LEVEL
-            + ', or use a method that works at any points, such as "hybrid"'
-            * (method == "circulant_embedding")
+            + ', or use a method that works at any points, such as "hybrid"' * (method != "fractional_filter")
         )
     return str(method)
 
@@ -116,11 +130,14 @@ def _halved(name: str, counts: tuple[int, ...], grid: Grid, halvings: int) -> li
 
 
 def _coarser(finest: Study, grid: Grid, halvings: int) -> Study:
-    cells = _halved("grid.cells", grid.cells, grid, halvings)
+    assert finest.grid
+    plan = grid.along(0, 1) if _keeps_layers(finest) else grid
+    cells = [*_halved("grid.cells", plan.cells, plan, halvings), *grid.cells[plan.dim :]]
+    factors = [fine // coarse for fine, coarse in zip(grid.cells, cells, strict=True)]
     changes = {
         "seed": Stream(finest.seed, halvings, "level").key % 2**63,
-        "grid.cells": cells,
-        "grid.spacing": [step * (n // m) for step, n, m in zip(grid.spacing, grid.cells, cells, strict=True)],
+        **coarse_grid(grid, factors, finest.grid.top is not None),
+        **(coarse_stresses(finest.flow, grid, factors) if finest.flow else {}),
         "output.save": _counted(finest),
         "output.maps": [],
     }

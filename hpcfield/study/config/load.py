@@ -23,17 +23,18 @@ from hpcfield.study.config.schema import Study, validated
 from hpcfield.study.kinds.table import section_of
 
 _TABLE_KEYS = re.compile(
-    r"\w+|(flow\.(wells|fixed_heads|general_heads|rivers|drains)|field\.units|field\.models)(\.\d+)?"
+    r"\w+|(flow\.(wells|fixed_heads|general_heads|rivers|drains)|field\.(units|models|layers|zones))(\.\d+)?"
 )
 _MAP_KEYS = re.compile(
     r"flow\.(active|recharge|convertible|initial_head|boundaries\.(?P<face>[xyz])_\w+\.\w+)"
-    r"|transport\.(porosity|retardation|diffusion|dispersivity\.\d+)"
+    r"|field\.zone_map|transport\.(porosity|retardation|diffusion|dispersivity\.\d+)"
 )
 _PLACE_KEYS = re.compile(r"(observations|transport|flow\..+)\.points")
 _SURFACE_KEYS = re.compile(r"grid\.(top|bottom(\.\d+)?)")
 _FILE_KEY = re.compile(r"file|.+\.file(\.\d+)?")  # the dotted form is that of [sweep]
 _KEYWORDS = {"model", "method", "mode_shape", "quantity", "format", "direction", "sides", "injection"}
 _KEYWORDS |= {"plane_axis", "weak_wells", "outlet", "rescale", "save", "maps", "water_table", "form"}
+_KEYWORDS |= {"modflow_k"}
 _HASHED_WHOLE, _HASHED_PIECES = 2**28, 256
 
 
@@ -158,7 +159,7 @@ def _in_order(key: str, value: Any, tables: dict[str, Any]) -> Any:
     if face := _MAP_KEYS.fullmatch(key):
         grid = _grid_in(tables)
         without = face["face"] or ("z" if key == "flow.recharge" else "")
-        if grid.cells[2:] == (1,) and value.ndim == 2:
+        if value.ndim == 2 and (grid.cells[2:] == (1,) or key == "field.zone_map"):
             without = without or "z"
         axes = [axis for axis in range(grid.dim) if AXES[axis] != without]
         return labels.oriented(key, value, grid, axes, whole=True)

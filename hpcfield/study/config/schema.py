@@ -81,12 +81,21 @@ class ModflowSection(Section):
 FIELD_KEYS = {
     "model": "The statistical model of ln K.",
     "nugget": "The variance of uncorrelated noise that is added to ln K. The default is 0.",
-    "method": 'The generator that draws the fields, or your own as `"file.py:Class"`.',
+    "method": 'The generator that draws the fields, or your own as `"file.py:Class"`. The default, `"auto"`, '
+              "takes the fastest that is accurate.",
     "subgrid": "Whether scales finer than a cell enter by their effect on conductivity and dispersivity, so "
                "that results hardly depend on the cell size. The default is false.",
     "transform": '`"connected"` puts the high values in channels, and `"disconnected"` in isolated patches.',
     "trend": "The gradient of the mean of ln K [1/L], with one number for each axis.",
     "trend_origin": "Where the mean has the model's value [L]. The default is the grid's origin.",
+    "follow_layers": "Whether the field follows the layers, not the true elevation. The default is false.",
+    "layers": "A table of these keys for each layer, the lowest first. With `[modflow]` each needs "
+              "`modflow_layer`, which counts from 1 at the top. Keys of `[field]` itself serve all layers.",
+    "zone_map": "A map of whole-number codes, for all cells or seen from above.",
+    "zones": "A table of these keys for each `code` in that map. Keys of `[field]` itself serve all zones.",
+    "modflow_k": 'With `[modflow]`: `"vary"` adds the field to the model\'s ln K, and `"replace"` takes its '
+                 'place. The default is `"replace"` if a `mean` or a `file` is given, else `"vary"`.',
+    "dim": "Whether the model of a single layer has 2 or 3 dimensions. By default its other keys decide.",
     "file": "In place of a model: a file with one field or an ensemble, or a list with a file for each axis.",
     "quantity": f"What that file holds: {_QUANTITIES}.",
 }
@@ -332,6 +341,11 @@ class Study(Section):
     def _with_most_realizations(cls, tables: Any) -> Any:
         open_ended = isinstance(tables, Mapping) and "precision" in tables
         return {"realizations": PRECISION_REALIZATIONS, **tables} if open_ended else tables
+
+    @pydantic.field_validator("field")
+    @classmethod
+    def _without_auto(cls, field: dict[str, Any]) -> dict[str, Any]:
+        return {key: value for key, value in field.items() if (key, value) != ("method", "auto")}
 
     @property
     def has_flow(self) -> bool:

@@ -3,13 +3,17 @@
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from hpcfield.analysis.moments import powers_about
 from hpcfield.grid import Grid
-from hpcfield.study.realization.field_sources import FieldSource, GeneratedFields, StoredFields, UnusableField
+from hpcfield.study.realization.field_generator import UnusableField
+from hpcfield.study.realization.field_sources import source_of
 from hpcfield.study.realization.outputs import Outcome, Output
 from hpcfield.study.realization.stage import Setup, Stage, block_bytes
 
 _FACIES, _PER_AXIS, _SUBGRID = "the facies model", "a field for each axis", "field.subgrid"
+_MOMENTS = ("field_mean", "field_variance")
 _RESOLVED = ("log_conductivity", "field_variance")
 
 
@@ -38,19 +42,25 @@ class FieldStage(Stage):
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
-        self.source: FieldSource = (StoredFields if "file" in setup.study.field else GeneratedFields)(setup)
+        self.source = source_of(setup)
         self.has = {
             _FACIES: self.source.units,
             _PER_AXIS: self.source.per_axis,
             _SUBGRID: self.source.subgrid,
         }
         self._wanted = setup.wanted
+        self._weights = _weights(setup)
 
     def outputs(self) -> list[Output]:
         """A file that travels without its study must still say that its fields lack the finer scales."""
-        partial = _RESOLVED if self.source.subgrid else ()
+        remarks = [(_MOMENTS, ", in its active cells, weighted by their volumes")] * (
+            self._weights is not None
+        )
+        remarks += [(_RESOLVED, ", resolved scales only")] * bool(self.source.subgrid)
         return [
-            replace(o, description=f"{o.description}, resolved scales only") if o.name in partial else o
+            replace(
+                o, description=o.description + "".join(text for names, text in remarks if o.name in names)
+            )
             for o in super().outputs()
         ]
 
@@ -59,6 +69,8 @@ class FieldStage(Stage):
 
     def kept_memory(self, grid: Grid) -> int:
         if subgrid := self.source.subgrid:
+            if self.source.per_axis:
+                return block_bytes(grid) * 2 * grid.dim
             return block_bytes(grid) * (2 if len(set(subgrid.log_factors)) == 1 else 1 + grid.dim)
         return block_bytes(grid) * (grid.dim if self.source.per_axis else 1)
 
@@ -67,8 +79,28 @@ class FieldStage(Stage):
         fields, outcome.facies = self.source.draw(outcome.realization, facies)
         outcome.fields, outcome.log_k = fields, fields if len(fields) > 1 else fields[0]
         if subgrid := self.source.subgrid:
-            outcome.log_k, outcome.log_factors = subgrid.conductivity(fields[0]), subgrid.log_factors
-        comm, values = self.grid.comm, fields[0].ravel()  # cells without a value are left out
-        count, total, _ = map(comm.sum, powers_about(values, 0.0))
-        _, rest, squares = map(comm.sum, powers_about(values, total / count))
-        outcome.field_mean, outcome.field_variance = (total + rest) / count, squares / count
+            outcome.log_factors = subgrid.log_factors
+            by_axis = map(np.add, fields, subgrid.log_factors)
+            outcome.log_k = tuple(by_axis) if len(fields) > 1 else subgrid.conductivity(fields[0])
+        outcome.field_mean, outcome.field_variance = self._moments(fields[0])
+
+    def _moments(self, log_k: np.ndarray) -> tuple[float, float]:
+        """Cells without a value are left out."""
+        comm, values = self.grid.comm, log_k.ravel()
+        if self._weights is None:
+            count, total, _ = map(comm.sum, powers_about(values, 0.0))
+            _, rest, squares = map(comm.sum, powers_about(values, total / count))
+            return (total + rest) / count, squares / count
+        counted = (self._weights > 0) & ~np.isnan(log_k)
+        weights, values = self._weights[counted], log_k[counted]
+        volume, total = comm.sum(np.array([weights.sum(), np.sum(weights * values)]))
+        return total / volume, comm.sum(float(np.sum(weights * (values - total / volume) ** 2))) / volume
+
+
+def _weights(setup: Setup) -> np.ndarray | None:
+    """The volumes of the active cells. None in a plain box, where all cells with a value count alike."""
+    grid = setup.grid
+    if not setup.at_site:
+        return None
+    volumes = grid.block_volumes() * (1 if setup.active is None else setup.active)
+    return np.broadcast_to(volumes, grid.block_shape)

@@ -10,25 +10,30 @@ import hpcfield
 from hpcfield import checks
 from hpcfield.errors import InputError
 from hpcfield.grid import AXES
-from hpcfield.study.config.models import section
+from hpcfield.study.config.models import Table, section
+from hpcfield.study.realization.modflow_k import ModflowK
 from hpcfield.study.realization.stage import Setup
 from hpcfield.study.results.cell_size import cell_size_rows
 
 if TYPE_CHECKING:
     from hpcfield.theory.subgrid import Subgrid
 
-_METHODS = ("circulant_embedding", "hybrid", "randomization", "wavelet")
+_SAME_RATIO = 0.02  # as a logarithm; arrays of K33 are rounded in their files
+_METHODS = ("circulant_embedding", "hybrid", "randomization", "wavelet", "cholesky")
 
 
-def subgrid_of(setup: Setup, model: Any) -> Subgrid | None:
+def subgrid_of(setup: Setup, field: Table, model: Any, zone: str) -> Subgrid | None:
     """The study's split of its model, if it asks for one. Either way the user is told what the cells do."""
-    field, grid, flow = setup.study.field, setup.grid, setup.study.flow
+    grid, flow = setup.grid, setup.study.flow
     wanted = checks.flag("subgrid", field.get("subgrid", False))
     if wanted and "transform" in field:
         raise InputError(
             "subgrid cannot be combined with transform: its theory is for Gaussian fields; leave out subgrid"
         )
-    if not (wanted or flow) or "transform" in field:
+    if wanted and zone:
+        raise InputError("subgrid takes one model for the whole grid, not layers or zones; leave out subgrid")
+    is_box = grid.has_equal_cells and model.dim == grid.dim and setup.site.log_k is None and not zone
+    if not (wanted or (flow and is_box)) or "transform" in field:
         return None
     from hpcfield.flow.problem import checked_ratio
     from hpcfield.theory.finite_volumes import finite_volume_bias, spectrum_refusal
@@ -45,6 +50,8 @@ def subgrid_of(setup: Setup, model: Any) -> Subgrid | None:
         raise InputError(
             f"subgrid theory needs a covariance model with a spectrum, but {reason}; leave out subgrid"
         )
+    if setup.site.log_k is not None:
+        ratio *= _modflow_ratio(setup, model.dim)
     subgrid = hpcfield.Subgrid(model, grid, vertical_ratio=ratio)
     if field.get("method", _METHODS[0]) not in _METHODS:
         raise InputError(f"subgrid works with the methods {', '.join(_METHODS)}, not {field['method']}")
@@ -52,12 +59,29 @@ def subgrid_of(setup: Setup, model: Any) -> Subgrid | None:
         setup,
         subgrid_variance=subgrid.unresolved_variance,
         subgrid_log_factors=np.array(subgrid.log_factors),
-        subgrid_dispersivity=subgrid.dispersivity(np.eye(grid.dim)[AXES.index(direction)]),
+        subgrid_dispersivity=subgrid.dispersivity(np.eye(model.dim)[AXES.index(direction) % model.dim]),
         subgrid_cross_error=subgrid.cross_error,
     )
-    if not flow:
+    if not setup.has_flow:
         setup.notes.append("the fields hold only the resolved scales; for point values, leave out subgrid")
     return subgrid
+
+
+def _modflow_ratio(setup: Setup, dim: int) -> float:
+    """K33/K of a model whose anisotropy subgrid can allow for: none in plan, and one ratio in depth."""
+    in_plan, in_depth = ModflowK(setup).log_ratios
+    if in_plan is not None:
+        raise InputError("subgrid needs K22 = K in the MODFLOW model; leave out subgrid")
+    if in_depth is None or dim < 3:
+        return 1.0
+    comm, ratios = setup.grid.comm, in_depth if setup.active is None else in_depth[setup.active]
+    low, high = comm.min(float(ratios.min(initial=np.inf))), comm.max(float(ratios.max(initial=-np.inf)))
+    if high - low > _SAME_RATIO:
+        raise InputError(
+            f"subgrid needs one ratio K33/K in all cells, but it runs from {np.exp(low):.3g} to "
+            f"{np.exp(high):.3g}; leave out subgrid"
+        )
+    return float(np.exp((low + high) / 2))
 
 
 def missing_skin(subgrid: Subgrid, radius: float) -> tuple[float, float]:
@@ -66,7 +90,7 @@ def missing_skin(subgrid: Subgrid, radius: float) -> tuple[float, float]:
     To first order the skin is −∫ Y d(ln r), with Y their mean on a circle of radius r round the well. Near
     the well they conduct by their harmonic mean, which adds ½ ∫ C d(ln r) for their covariance C.
     """
-    step, dim = 0.05, subgrid.grid.dim
+    step, dim = 0.05, subgrid.model.dim
     logs = np.arange(step / 2, np.log(max(subgrid.grid.lengths) / radius), step)
     lags = radius * np.exp(logs)[:, None, None] * np.eye(dim)[:2]
     lost = subgrid.model.variogram(lags) - subgrid.resolved.variogram(lags)
