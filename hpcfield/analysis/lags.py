@@ -45,6 +45,17 @@ def axis_number(name: str, axis: Any, dim: int) -> int:
     return AXES.index(checks.choice(name, axis, AXES[:dim]))
 
 
+def cell_size(grid: Grid, axis: int) -> float:
+    """The one distance between neighbours along an axis. In a single layer it is that seen from above."""
+    step = grid.steps[axis]
+    if step is None or not (grid.has_flat_layers or grid.cells[2] == 1):
+        raise InputError(
+            f"a statistic along {AXES[axis]} needs cells of equal width there, in flat layers; "
+            "scattered_variogram takes any centres"
+        )
+    return step
+
+
 @dataclass(frozen=True, eq=False)
 class Steps:
     """Multiples of one step: (n, dim) `offsets` in cells along (x, y, z), their lengths and direction."""
@@ -69,7 +80,7 @@ class Steps:
             raise InputError(f"a grid of {grid.cells} cells has no two cells in direction {direction!r}")
         half = (longest + 1) // 2
         counts = _default_lags(half) if lags is None else rising_counts("lags", lags, 1, longest)
-        vector = step * grid.spacing
+        vector = step * [cell_size(grid, axis) if count else 0.0 for axis, count in enumerate(step)]
         length = math.hypot(*vector)
         return cls(counts[:, None] * step, counts * length, tuple((vector / length).tolist()))
 

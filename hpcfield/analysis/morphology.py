@@ -47,7 +47,7 @@ def level_set(field: ArrayLike, grid: Grid | None = None, *, threshold: float | 
     grid : Grid, optional
         The grid under the array. Without it, the array is one field with cells of size 1.
     threshold : float, optional
-        The level. By default it is the field's mean over the whole grid.
+        The level. By default it is the field's mean over the volume of the whole grid.
 
     Returns
     -------
@@ -63,7 +63,8 @@ def level_set(field: ArrayLike, grid: Grid | None = None, *, threshold: float | 
     if grid.comm.any(np.isnan(block).any()):
         raise InputError("the field has gaps; a level set needs a value in every cell")
     if threshold is None:
-        threshold = grid.comm.sum(block.sum()) / grid.size
+        volumes = np.broadcast_to(1.0 if grid.has_equal_cells else grid.block_volumes(), block.shape)
+        threshold = grid.comm.sum((block * volumes).sum()) / grid.comm.sum(volumes.sum())
     return block > checks.finite("threshold", threshold)
 
 
@@ -101,6 +102,7 @@ def chord_lengths(phase: ArrayLike, grid: Grid | None = None, *, direction: str 
     [3.0, 1.0]
     """
     inside, grid = _phase(phase, grid)
+    grid.require_equal_cells("chord_lengths")
     axis = axis_number("direction", direction, grid.dim)
     cells, spacing = grid.cells[axis], grid.spacing[axis]
     if not inside.any():
@@ -140,6 +142,7 @@ def boundary_length(phase: ArrayLike, grid: Grid | None = None) -> float:
     20
     """
     inside, grid = _phase(phase, grid, whole=False)
+    grid.require_equal_cells("boundary_length")
     if min(grid.cells) < 2:
         raise InputError(f"a boundary needs two cells along every axis, not {grid.cells}; drop the flat axis")
     neighbours = itertools.product((-1, 0, 1), repeat=grid.dim)

@@ -1,6 +1,7 @@
-"""A user's own quantities, and the heads at points and in wells."""
+"""A user's own quantities, the heads at points and in wells, and the flows from rivers."""
 
 import math
+import re
 from typing import Any
 
 import numpy as np
@@ -11,11 +12,14 @@ from hpcfield.study.results.averaged import HEADS, entries, gaps
 
 _MOST_ROWS, _MOST_LABELS = 2000, 8
 _TITLES = {"observed_head": "Heads at the observation points", "well_head": "Heads in the wells"}
+_LACKING = {"well_head": "no well has a radius", "river_flow": "the study has no river"}
 
 
 def missing(name: str, data: PlotData) -> str:
     if name not in data.result:
-        return "no well has a radius" if name == "well_head" else "the study has no [observations]"
+        return _LACKING.get(name, "the study has no [observations]")
+    if data.is_site and "flow_time" in data.result[name].dimensions:
+        return "it changes with time"
     drawable = np.isfinite(data.result[name][:_MOST_ROWS]).any()
     return "" if drawable else "it has no finite value"
 
@@ -24,6 +28,9 @@ def draw(name: str, data: PlotData, figure: Any) -> None:
     """A histogram of a single number, and otherwise the mean and the spread of each entry."""
     listed = list(entries(data.result, name))
     label = data.label("head", "{length}") if name in HEADS else name
+    if _of_rivers(name, data):
+        volume = "{length}" + ("", "²", "³")[data.grid.dim - 1]
+        label = data.label("flow into the aquifer", volume + "/{time}")
     remark = gaps(data.result, name).replace("; ", "\n")
     if len(listed) == 1:
         _histogram(name, data, figure, *listed[0], label, remark)
@@ -31,11 +38,17 @@ def draw(name: str, data: PlotData, figure: Any) -> None:
         _by_entry(name, data, figure, listed, label, remark)
 
 
+def _of_rivers(name: str, data: PlotData) -> bool:
+    return name == "river_flow" and data.is_site
+
+
 def _histogram(
     name: str, data: PlotData, figure: Any, index: Any, title: str, label: str, remark: str
 ) -> None:
     values = data.result[name][:, *index][data.converged]
-    values, title = values[np.isfinite(values)], title.capitalize() if name in HEADS else title
+    values = values[np.isfinite(values)]
+    if name in HEADS or _of_rivers(name, data):
+        title = title[0].upper() + title[1:].replace("$", r"\$")
     axes = chart(figure, f"{title}, in {counted(values.size, 'realization')}", label, "realizations", remark)
     margin = 1e-3 * np.abs(values).max(initial=0) if np.ptp(values) <= 1e-9 * np.abs(values).max() else 0
     span = values.min() - margin, values.max() + margin
@@ -57,7 +70,10 @@ def _by_entry(name: str, data: PlotData, figure: Any, listed: list[Any], label: 
     places = np.ravel_multi_index(index, result[name].shape[1:])
     mean, error = (result[f"{name}_{kind}"][...][index] for kind in ("mean", "standard_error"))
     along = {"observed_head": "point", "well_head": "well"}.get(name, "entry")
-    axes = chart(figure, _TITLES.get(name, name), along, label, remark)
+    title, along = (
+        ("Flow from the rivers", "river") if _of_rivers(name, data) else (_TITLES.get(name, name), along)
+    )
+    axes = chart(figure, title, along, label, remark)
     several = data.converged.sum() > 1
     if several:
         rows = result[name][:_MOST_ROWS][data.converged[:_MOST_ROWS]][:, *index]
@@ -74,10 +90,8 @@ def _by_entry(name: str, data: PlotData, figure: Any, listed: list[Any], label: 
         places, mean, 2 * error if several else None, fmt="o", ms=3, lw=1, color=COLOURS[0], label=text
     )
     if len(listed) <= _MOST_LABELS:
-        ticks = [
-            text.removeprefix("head at ").removeprefix("head in well ").removeprefix(name)
-            for _, text in listed
-        ]
+        leading = f"^(head at |head in well |flow from |{name})"
+        ticks = [re.sub(leading, "", text).replace("$", r"\$") for _, text in listed]
         slant = {"rotation": 25, "ha": "right"} if sum(map(len, ticks)) > 40 else {}
         axes.set_xticks(places, ticks, fontsize="small", **slant)
         axes.margins(x=0.15)

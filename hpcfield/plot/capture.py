@@ -4,10 +4,12 @@ from typing import Any
 
 import numpy as np
 
+from hpcfield.io.result.member import Part
 from hpcfield.io.write.geojson import LEVELS, outlines, plan_of
+from hpcfield.plot import marks
 from hpcfield.plot.canvas import COLOURS, legend
 from hpcfield.plot.data import PlotData, counted
-from hpcfield.plot.sections import Section, mark_wells, plan_panels, plan_times
+from hpcfield.plot.sections import Section, plan_panels, plan_times
 
 _STYLES = (":", "-", "--")
 _COLOURS = (*COLOURS[1:4], COLOURS[0], COLOURS[4], COLOURS[5])
@@ -41,24 +43,24 @@ def capture(data: PlotData, figure: Any) -> None:
             total += plan
             for level, style in zip(LEVELS, _STYLES, strict=True):
                 for ring in (ring for rings in outlines(data.grid, plan, level) for ring in rings):
-                    axes.plot(*ring.T, style, color=_COLOURS[well % len(_COLOURS)], linewidth=1.3)
+                    axes.plot(*ring.T, style, color=_COLOURS[well % len(_COLOURS)], linewidth=1.3, zorder=4)
         image = _shade(section, axes, total)
-        mark_wells(section, axes)
+        marks.mark(section, axes)
     if data.grid.dim > 1:
         for level, style in zip(LEVELS, _STYLES, strict=True):
             panels[0].plot([], [], style, color="0.2", label=f"{100 * level:g} %")
         figure.colorbar(image, cax=panels[-1].inset_axes([1.03, 0, 0.03, 1]), label="probability of capture")
-    legend(panels[0], loc="upper left")
+    if data.is_site:
+        marks.key(figure, panels)
+    else:
+        legend(panels[0], loc="upper left")
     title = f"Capture zones over {counted(int(data.converged.sum()), 'realization')}"
-    title += ", the highest probability at any depth" * (data.grid.dim == 3)
+    title += ", the highest probability at any depth" * data.has_depth
     figure.suptitle(
         title + f", {len(shown)} of {len(times)} times" * (len(shown) < len(times)), fontsize="medium"
     )
 
 
 def _shade(section: Section, axes: Any, plan: np.ndarray) -> Any:
-    if section.data.grid.dim == 2 and (active := section.data.member.active()):
-        plan = np.where(active[(slice(None),)], plan, np.nan)
-    axes.set_facecolor("0.8")
-    extent = np.ravel(section.limits())
-    return axes.imshow(plan, "Blues", origin="lower", extent=extent, aspect="auto", vmin=0, vmax=1)
+    whole = Part(np.broadcast_to(plan, section.data.grid.shape))
+    return section.image(axes, section.highest(whole), "Blues", vmin=0, vmax=1)

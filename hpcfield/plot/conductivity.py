@@ -54,7 +54,7 @@ def _estimated(data: PlotData) -> tuple[np.ndarray, str]:
     names = [entry for _, entry, *_ in receptor_results(data.result)]
     names += [study.get("sample", {}).get("quantity"), *study.get("quantities", ())]
     names += [f"median_arrival_{len(study.get('transport', {}).get('planes', ())) - 1}"]
-    names += ["effective_conductivity", "observed_head_0"]
+    names += ["effective_conductivity", "observed_head_0", "river_flow_0"]
     for scalar in (scalars[name] for name in names if name in scalars):
         values, units = scalar.values[data.converged], scalar.attributes.get("units", "1")
         if np.isfinite(values).all() and np.ptp(values) > 0:

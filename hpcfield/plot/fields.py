@@ -7,9 +7,11 @@ import numpy as np
 
 from hpcfield import rounding
 from hpcfield.grid import AXES
+from hpcfield.io.result.member import Part
+from hpcfield.plot import marks
 from hpcfield.plot.canvas import COLOURS
 from hpcfield.plot.data import PlotData, counted
-from hpcfield.plot.sections import Section, finite_values, mark_wells, paint, panels, plan_times
+from hpcfield.plot.sections import Section, finite_values, paint, panels, plan_times
 
 MAX_PATHLINES = 200
 _MOST_DOTS = 2000
@@ -37,18 +39,37 @@ def field(data: PlotData, figure: Any) -> None:
     result, member, views = data.result, data.member, panels(data, figure)
     name = next((name for name in _backgrounds(data) if name in result), None)
     if name:
-        paint(views, member.part(name), *_backgrounds(data)[name])
+        dry = [_dry(section) for section, _ in views] if name == "head" else []
+        paint(views, data.latest(name), *_backgrounds(data)[name], dry)
     keys: list[str] = []
     for section, axes in views if member.converged else ():
         if data.grid.dim > 1:
-            keys += [layer(section, axes) for layer in (_contours, _pathlines, _planes, _plumes, mark_wells)]
+            layers = _contours, _pathlines, _planes, _plumes, marks.mark, marks.water_table
+            keys += [layer(section, axes) for layer in layers]
+            marks.shade_dry(section, axes, _dry(section), "dry")
         elif "head" in result and name != "head":
             twin = axes.twinx()
-            twin.plot(*section.centres(), section.read(member.part("head")), color=COLOURS[0])
+            twin.plot(*section.centres(), section.read(data.latest("head")), color=COLOURS[0])
             twin.set_ylabel(data.label("head", "{length}"), color=COLOURS[0])
     keys = [key for key in dict.fromkeys(keys) if key] if member.converged else ["it did not converge"]
-    title = f"Realization {member.number}" + f": {', '.join(keys)}" * bool(keys)
+    when = data.when("head") if "head" in result else ""
+    title = f"Realization {member.number}{when}" + f": {', '.join(keys)}" * bool(keys)
     figure.suptitle(title, fontsize="medium", wrap=True)
+    if data.is_site:
+        marks.key(figure, [axes for _, axes in views])
+
+
+def _dry(section: Section) -> np.ndarray:
+    """The cells that are dry in the realization, as far as what is saved tells."""
+    data = section.data
+    if not (data.has_water_table and data.member.converged):
+        return np.array(False)
+    if "saturation" in data.result:
+        return section.shown(data.latest("saturation")) == 0
+    if "head" not in data.result:
+        return np.array(False)
+    wet = section.read(data.latest("head")) > section.read(Part(data.grid.surfaces[:-1]))
+    return ~wet & (section.shown(data.latest("dry_probability")) > 0)
 
 
 def _contours(section: Section, axes: Any) -> str:
@@ -56,9 +77,10 @@ def _contours(section: Section, axes: Any) -> str:
         return ""
     from matplotlib.ticker import MaxNLocator
 
-    part = section.data.member.part("head")
-    head = section.read(part)
-    finite = finite_values([each.read(part) for each in Section.all_of(section.data)])
+    def wet_heads(each: Section) -> np.ndarray:
+        return np.where(_dry(each), np.nan, each.read(each.data.latest("head")))
+
+    head, finite = wet_heads(section), finite_values(list(map(wet_heads, Section.all_of(section.data))))
     if min(head.shape) < 2 or not finite.size or np.ptp(finite) <= 1e-9 * np.abs(finite).max():
         return ""
     levels = MaxNLocator(13).tick_values(finite.min(), finite.max())  # the same in every slice
@@ -75,9 +97,9 @@ def _pathlines(section: Section, axes: Any) -> str:
     step = -(-paths.shape[0] // MAX_PATHLINES)
     for path in paths[(slice(None, None, step),)][..., section.spanned]:
         path = path[np.isfinite(path).all(axis=1)]
-        axes.plot(*wrapped(path, np.array(section.limits())).T, color=_PATH_COLOUR, linewidth=1.0)
+        axes.plot(*wrapped(path, np.array(section.limits())).T, color=_PATH_COLOUR, linewidth=1.0, zorder=4)
     sampled = f", 1 in {step}" * (step > 1)
-    return f"pathlines (red{', projected' * (data.grid.dim == 3)}{sampled})"
+    return f"pathlines (red{', projected' * data.has_depth}{sampled})"
 
 
 def wrapped(path: np.ndarray, limits: np.ndarray) -> np.ndarray:
@@ -125,7 +147,7 @@ def _plumes(section: Section, axes: Any) -> str:
             )
             angles = np.linspace(0, 2 * np.pi, 81)
             ring = mean + 2 * np.sqrt(variance) * np.column_stack([np.cos(angles), np.sin(angles)])
-            if section.data.study["flow"].get("sides") == "periodic":
+            if section.data.study.get("flow", {}).get("sides") == "periodic":
                 ring = wrapped(ring, limits) if np.isfinite(ring).all() else ring
             axes.plot(*ring.T, color=_PLUME_COLOUR, linewidth=1.4)
     times = ", ".join(f"{result['time'][time]:.6g}" for time in shown)
@@ -133,7 +155,9 @@ def _plumes(section: Section, axes: Any) -> str:
 
 
 def _mapped(data: PlotData) -> str | None:
-    names = ("log_conductivity", "head", "velocity_x")
+    names = ["log_conductivity", "head", "velocity_x"]
+    if data.is_site and "conditioning" not in data.study:  # the heads then show more than noise does
+        names.insert(0, "head")
     return next((name for name in names if f"{name}_mean" in data.result), None)
 
 
@@ -146,13 +170,20 @@ def maps_missing(data: PlotData) -> str:
 def maps(data: PlotData, figure: Any) -> None:
     name, count = str(_mapped(data)), int(data.converged.sum())
     label, colours = _backgrounds(data)[name]
-    statistics = [("Mean", data.member.part(f"{name}_mean"), colours)]
+    statistics = [("Mean", data.latest(f"{name}_mean"), colours)]
     if count > 1:
-        deviation = dataclasses.replace(data.member.part(f"{name}_variance"), convert=np.sqrt)
+        deviation = dataclasses.replace(data.latest(f"{name}_variance"), convert=np.sqrt)
         statistics.append(("Standard deviation", deviation, "magma"))
     halves = figure.subfigures(1, len(statistics), squeeze=False)[0]
     for half, (title, part, scheme) in zip(halves, statistics, strict=True):
         views = panels(data, half)
         paint(views, part, label, scheme)
-        mark_wells(*views[0])
-        half.suptitle(f"{title} over {counted(count, 'realization')}", fontsize="medium")
+        for section, axes in views:
+            marks.mark(section, axes)
+            if data.has_water_table and name != "log_conductivity":
+                dry = section.shown(data.latest("dry_probability")) > 0
+                marks.shade_dry(section, axes, dry, "dry in some realizations")
+        when = data.when(f"{name}_mean")
+        half.suptitle(f"{title}{when} over {counted(count, 'realization')}", fontsize="medium")
+    if data.is_site:
+        marks.key(figure, [axes for _, axes in views])

@@ -60,6 +60,7 @@ KINDS = {
     "dispersivity": Kind(transport.dispersivity, transport.dispersivity_missing),
     "observed_head": _averaged("observed_head"),
     "well_head": _averaged("well_head"),
+    "river_flow": _averaged("river_flow"),
 }
 
 
@@ -85,13 +86,14 @@ def draw(
     kind : str, default "overview"
         The picture: "field", "maps", "variogram", "effective_conductivity", "convergence", "breakthrough",
         "dispersivity", "capture", "plume", "risk", "concentration", "exceedance", "observed_head",
-        "well_head", or the name of one of the study's ``[quantities]``.
+        "well_head", "river_flow", or the name of one of the study's ``[quantities]``.
         The overview has all that the result allows. For a sweep, a kind is the name of
         a result to draw against the swept key; a path such as ``"sweep.nc/case_0"`` draws one case.
     realization : int, optional
         The number of the realization whose field is shown. By default it is the first that converged.
     through : sequence of float, optional
-        The point (x, y, z) in which the slices of a 3-D grid meet. By default it is the middle.
+        The point (x, y, z) in which the slices of a 3-D grid meet. By default it is the middle, or at a
+        site the middle layer under the strongest well.
     figure : matplotlib.figure.Figure, optional
         An empty figure or subfigure to draw in, such as pyplot's. By default a new one is made.
 
@@ -141,9 +143,10 @@ def _failures(data: PlotData) -> str:
 
 def _overview(data: PlotData, figure: Any) -> Any:
     kinds = {name: kind for name, kind in _kinds(data.result).items() if not kind.missing(data)}
-    if "field" in kinds and ("conditioning" not in data.study or data.converged.sum() < 2):
+    informed = "conditioning" in data.study or (data.is_site and "head_mean" in data.result)
+    if "field" in kinds and (not informed or data.converged.sum() < 2):
         kinds.pop("maps", None)  # of an unconditioned ensemble they show little but sampling noise
-    if "field" not in kinds and "conditioning" not in data.study and any(k.plans for k in kinds.values()):
+    if "field" not in kinds and not informed and any(k.plans for k in kinds.values()):
         kinds.pop("maps", None)
     if not kinds:
         raise InputError(f"{data.result.path} holds nothing to draw: {fields.field_missing(data)}")

@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 
 from hpcfield.io.result.schema import MEMBER
+from hpcfield.plot import marks
 from hpcfield.plot.canvas import COLOURS, chart, legend
 from hpcfield.plot.data import PlotData, counted
-from hpcfield.plot.sections import mark_wells, plan_panels, plan_times
+from hpcfield.plot.sections import plan_panels, plan_times
 from hpcfield.study.results.risk import receptors
 
 _DECADES = 3  # of a plume's colours, unless the limit is lower
@@ -91,15 +92,15 @@ def _maps(data: PlotData, figure: Any, name: str, title: str, label: str) -> Non
             axes.plot(*section.centres(), plan, color=COLOURS[1])
             axes.set_ylabel(label)
             continue
-        axes.set_facecolor("0.8")
-        extent, plan = np.ravel(section.limits()), np.maximum(plan, scale.vmin)
-        image = axes.imshow(plan, colours, scale, origin="lower", extent=extent, aspect="auto")
-        mark_wells(section, axes)
+        image = section.image(axes, np.maximum(plan, scale.vmin), colours, norm=scale)
+        marks.mark(section, axes)
+    if data.is_site:
+        marks.key(figure, panels)
     if data.grid.dim > 1:
         figure.colorbar(image, cax=panels[-1].inset_axes([1.03, 0, 0.03, 1]), label=label)
     if MEMBER not in data.result[name].dimensions:
         title += f" over {counted(int(data.converged.sum()), 'realization')}"
-    title += ", the highest at any depth" * (data.grid.dim == 3)
+    title += ", the highest at any depth" * data.has_depth
     figure.suptitle(
         title + f", {len(shown)} of {len(times)} times" * (len(shown) < len(times)), fontsize="medium"
     )

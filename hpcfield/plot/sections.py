@@ -1,7 +1,7 @@
-"""Arrays over the grid as pictures: a line in 1-D, a map in 2-D and three slices in 3-D."""
+"""Arrays over the grid as pictures: a line in 1-D, a map of a plane or one layer, or three slices."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +13,7 @@ from hpcfield.plot.data import PlotData
 
 MAX_PIXELS = 1000  # cells read along an axis; a larger grid is sampled evenly
 _MOST_PLANS = 3  # side by side
+_KEY_HEIGHT = 0.3  # inches, of the legend under the panels of a site
 _SHAPES = (0.2, 1.5)  # height over width; a section beyond these is not drawn to scale
 
 
@@ -25,8 +26,16 @@ class Section:
 
     @classmethod
     def all_of(cls, data: PlotData) -> list["Section"]:
-        planes = [(0, 1), (0, 2), (1, 2)] if data.grid.dim == 3 else [tuple(range(data.grid.dim))]
+        planes = [(0, 1), (0, 2), (1, 2)] if data.has_depth else [(0, 1)[: data.grid.dim]]
         return [cls(data, plane) for plane in planes]
+
+    @property
+    def is_plan(self) -> bool:
+        return self.spanned == (0, 1)
+
+    @property
+    def _cuts_uneven_layers(self) -> bool:
+        return 2 in self.spanned and not self.data.grid.has_flat_layers
 
     def _sampled(self, axis: int) -> slice:
         step = -(-self.data.grid.cells[axis] // MAX_PIXELS)
@@ -43,20 +52,59 @@ class Section:
 
     def highest(self, part: Part) -> np.ndarray:
         """As `shown`, but of a 3-D grid the highest value in each column of cells."""
-        if self.data.grid.dim < 3:
+        if not self.data.has_depth:
             return self.shown(part)
-        layers = range(self.data.grid.cells[2])
-        return functools.reduce(np.fmax, (part[(z, self._sampled(1), self._sampled(0))] for z in layers))
+        active = self.data.member.active() if self.data.is_site else None
+        layers = ((z, self._sampled(1), self._sampled(0)) for z in range(self.data.grid.cells[2]))
+        plans = (np.where(active[index] if active else True, part[index], np.nan) for index in layers)
+        return functools.reduce(np.fmax, plans)
+
+    def edges(self) -> list[np.ndarray]:
+        """The faces between the values of `read`. Those of layers that are not flat are [face, column]."""
+        grid, found = self.data.grid, []
+        for axis in self.spanned:
+            if axis == 2 and self._cuts_uneven_layers:
+                i, j = (self._sampled(a) if a in self.spanned else self.data.cell[a] for a in (0, 1))
+                faces = grid.surfaces[:, j, i]
+            else:
+                faces = grid.edges(axis)
+            cells = np.arange(grid.cells[axis])[self._sampled(axis)]
+            found.append(faces[np.r_[cells - cells[0], -1]])
+        return found
 
     def centres(self) -> list[np.ndarray]:
-        return [self.data.result[AXES[axis]][self._sampled(axis)] for axis in self.spanned]
+        """A line for each axis, or where the layers are not flat, two arrays shaped like the values."""
+        if not self._cuts_uneven_layers:
+            return [self.data.result[AXES[axis]][self._sampled(axis)] for axis in self.spanned]
+        return list(np.broadcast_arrays(*((faces[:-1] + faces[1:]) / 2 for faces in self.edges())))
+
+    def outlines(self, chosen: np.ndarray) -> np.ndarray:
+        """The corners of some of its cells, as (cell, corner, axis)."""
+        (sides, faces), (rows, columns) = self.edges(), np.nonzero(chosen)
+        low, high = (faces[rows + end, columns] if faces.ndim > 1 else faces[rows + end] for end in (0, 1))
+        left, right = sides[columns], sides[columns + 1]
+        return np.transpose([(left, low), (right, low), (right, high), (left, high)], (2, 0, 1))
+
+    def image(self, axes: Any, values: np.ndarray, colours: str, **scale: Any) -> Any:
+        """Draw the values of `read`, each over its own cell. Where there is none, grey shows."""
+        axes.set_facecolor("0.8")
+        if all(self.data.grid.steps[axis] for axis in self.spanned):
+            extent = np.ravel(self.limits())
+            return axes.imshow(values, colours, origin="lower", extent=extent, aspect="auto", **scale)
+        sides, faces = self.edges()
+        if faces.ndim > 1:  # each column has its own corners, and cells of no width join them
+            sides, faces = np.broadcast_arrays(sides.repeat(2)[1:-1], faces.repeat(2, axis=1))
+            values = values.repeat(2, axis=1)[:, :-1].astype(float)
+            values[:, 1::2] = np.nan
+        return axes.pcolormesh(sides, faces, values, cmap=colours, shading="flat", rasterized=True, **scale)
 
     def limits(self) -> list[tuple[float, float]]:
         grid = self.data.grid
-        return [(grid.origin[axis], grid.origin[axis] + grid.lengths[axis]) for axis in self.spanned]
+        box = [(grid.origin[axis], grid.origin[axis] + grid.lengths[axis]) for axis in self.spanned]
+        return [box[0], self.data.elevations] if self._cuts_uneven_layers else box
 
     def _true_shape(self) -> float:
-        lengths = [self.data.grid.lengths[axis] for axis in self.spanned]
+        lengths = [high - low for low, high in self.limits()]
         return lengths[1] / lengths[0] if len(lengths) > 1 else 0.35
 
     @property
@@ -65,8 +113,11 @@ class Section:
         return float(np.clip(self._true_shape(), *_SHAPES))
 
     def _remarks(self) -> Iterator[str]:
-        for axis in set(range(self.data.grid.dim)) - set(self.spanned):
-            yield f"{AXES[axis]} = {self.data.result[AXES[axis]][self.data.cell[axis]]:.10g}"
+        for axis in {0, 1, 2} - set(self.spanned) if self.data.has_depth else ():
+            if axis == 2 and not self.data.grid.has_flat_layers:
+                yield f"layer {self.data.cell[2]} (0 is the lowest)"
+            else:
+                yield f"{AXES[axis]} = {self.data.result[AXES[axis]][self.data.cell[axis]]:.10g}"
         if self.shape != self._true_shape():
             yield f"{AXES[self.spanned[1]]} drawn × {self.shape / self._true_shape():.3g}"
         if (step := max(self._sampled(axis).step for axis in self.spanned)) > 1:
@@ -88,10 +139,10 @@ def height(data: PlotData, width: float) -> float:
     """The inches that `panels` needs at a width."""
     shapes = [section.shape for section in Section.all_of(data)]
     if len(shapes) == 1:
-        return min((width - 1.8) * shapes[0], 5.0) + 1.1
+        return min((width - 1.8) * shapes[0], 5.0) + 1.1 + _KEY_HEIGHT * data.is_site
     widths = _widths(data)
     upper, lower = max(shapes[0] * widths[0], shapes[2] * widths[1]), shapes[1] * widths[0]
-    return min((width - 2.6) * (upper + lower) / sum(widths), 6.5) + 2.0
+    return min((width - 2.6) * (upper + lower) / sum(widths), 6.5) + 2.0 + _KEY_HEIGHT * data.is_site
 
 
 def _widths(data: PlotData) -> list[float]:
@@ -120,7 +171,7 @@ def plan_times(times: Any) -> list[int]:
 
 def plan_height(data: PlotData, width: float, count: int) -> float:
     """The inches that `plan_panels` needs at a width."""
-    return min((width - 2.0) / count * Section.all_of(data)[0].shape, 4.5) + 1.3
+    return min((width - 2.0) / count * Section.all_of(data)[0].shape, 4.5) + 1.3 + _KEY_HEIGHT * data.is_site
 
 
 def plan_panels(data: PlotData, figure: Any, count: int) -> tuple[Section, list[Any]]:
@@ -131,25 +182,17 @@ def plan_panels(data: PlotData, figure: Any, count: int) -> tuple[Section, list[
     return section, list(made)
 
 
-def mark_wells(section: Section, axes: Any) -> str:
-    """Draw and number the wells on a plan, and say so if there are any."""
-    wells = section.data.study.get("flow", {}).get("wells", ())
-    if not wells or section.spanned != (0, 1):
-        return ""
-    places = np.array([well["position"][:2] for well in wells])
-    axes.plot(*places.T, "o", color="white", mec="black")
-    for number, place in enumerate(places) if 1 < len(wells) <= 12 else ():
-        axes.annotate(str(number), place, (5, 4), textcoords="offset points", fontsize="small")
-    return "wells (circles)"
-
-
 def finite_values(arrays: list[np.ndarray]) -> np.ndarray:
     return np.concatenate([each[np.isfinite(each)] for each in arrays])
 
 
-def paint(views: list[tuple[Section, Any]], part: Part, label: str, colours: str) -> None:
-    """Draw an array in all the panels, on one scale."""
+def paint(
+    views: list[tuple[Section, Any]], part: Part, label: str, colours: str, hidden: Sequence[Any] = ()
+) -> None:
+    """Draw an array in all the panels, on one scale, but for the cells that are `hidden` in each."""
     values = [section.shown(part) for section, _ in views]
+    for each, cells in zip(values, hidden, strict=False):
+        each[cells] = np.nan
     section, first = views[0]
     if len(section.spanned) == 1:
         first.plot(*section.centres(), values[0], color="0.15", linewidth=0.9, drawstyle="steps-mid")
@@ -158,8 +201,6 @@ def paint(views: list[tuple[Section, Any]], part: Part, label: str, colours: str
     finite = finite_values(values)
     scale = {"vmin": finite.min(), "vmax": finite.max()} if finite.size else {}
     for (section, axes), each in zip(views, values, strict=True):
-        axes.set_facecolor("0.8")
-        extent = np.ravel(section.limits())
-        image = axes.imshow(each, colours, origin="lower", extent=extent, aspect="auto", **scale)
+        image = section.image(axes, each, colours, **scale)
     bar = first.inset_axes([1.02, 0, 0.025 * max(1, section.shape), 1])
     first.figure.colorbar(image, cax=bar, label=label).formatter.set_useOffset(False)

@@ -27,8 +27,10 @@ def _conductivity_theory(data: PlotData, sweep: Result, case: int) -> Theory:
     """For the study's own box, and its own cells unless `subgrid` makes up for them."""
     flow, theory = data.study["flow"], hpcfield.theory
     usual = {"direction": "x", "sides": "closed", "vertical_ratio": 1.0}
-    if any(flow.get(key) for key in ("boundaries", "wells", "recharge", "active")) or any(
-        flow.get(key, value) != value for key, value in usual.items()
+    if (
+        data.is_site
+        or any(flow.get(key) for key in ("boundaries", "wells", "recharge", "active"))
+        or any(flow.get(key, value) != value for key, value in usual.items())
     ):
         return math.nan, "theory needs a plain box with flow along x"
     if any(key.startswith(("field.", "flow.")) for key in data.study.get("uncertain", ())):

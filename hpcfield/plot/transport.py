@@ -82,6 +82,8 @@ def _theory(data: PlotData, main: int, distance: np.ndarray) -> tuple[Any, list[
     """(distances, dispersivities), or None and the reason why theory does not cover the study."""
     from hpcfield.theory import macrodispersion
 
+    if data.is_site:
+        return None, ["theory needs uniform mean flow in a box"]
     flow = data.study["flow"]
     if data.grid.dim == 1:
         return None, ["no theory in 1-D"]

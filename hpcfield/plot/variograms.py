@@ -26,6 +26,11 @@ _LABEL = "semivariance of ln K"
 def variogram_missing(data: PlotData) -> str:
     if "log_conductivity" not in data.result:
         return 'no field is saved; list "log_conductivity" in output.save'
+    grid, field = data.grid, data.study["field"]
+    if None in grid.steps[: 3 if data.has_depth else 2]:
+        return "it needs equal cells"
+    if "modflow" in data.study or field.keys() & {"layers", "zones"}:
+        return "the field is made of parts, which have no variogram in common"
     return "" if max(data.grid.cells) > 1 else "the grid has only one cell"
 
 
@@ -35,16 +40,16 @@ def _along(data: PlotData, axis: int, count: int) -> Variogram:
     lines = max(1, int(max(1, _CELLS_A_FIELD / length) ** (1 / max(1, grid.dim - 1))))
     steps = [-(-cells // lines) for cells in grid.cells]
     box = [slice(length) if a == axis else slice(step // 2, None, step) for a, step in enumerate(steps)]
-    sample = Grid(
-        [len(range(cells)[part]) for cells, part in zip(grid.cells, box, strict=True)], grid.spacing
-    )
+    counts = [len(range(cells)[part]) for cells, part in zip(grid.cells, box, strict=True)]
+    sample = Grid(counts, [step or 1.0 for step in grid.steps])  # one layer may have any thickness
     fields = (data.result["log_conductivity"][(row, *box[::-1])] for row in range(count))
     lags = np.unique(np.rint(np.geomspace(1, length // 2, 16)))
     return grid_variogram(fields, sample, direction=AXES[axis], lags=lags)
 
 
 def _model_curve(axes: Any, variogram: Variogram, model: Any, lags: np.ndarray, **style: Any) -> None:
-    expected = Variogram(lags, np.zeros(len(lags)), direction=variogram.direction).expected(model)
+    direction = variogram.direction and variogram.direction[: model.dim]  # one layer may have a 2-D model
+    expected = Variogram(lags, np.zeros(len(lags)), direction=direction).expected(model)
     axes.plot(lags, expected, linewidth=1.2, **style)
 
 

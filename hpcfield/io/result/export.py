@@ -14,6 +14,8 @@ import numpy as np
 from hpcfield import checks
 from hpcfield.errors import InputError
 from hpcfield.grid import AXES, Grid
+from hpcfield.io.result import geometry
+from hpcfield.io.result.geometry import ACTIVE, ELEVATION, is_site
 from hpcfield.io.result.member import Member
 from hpcfield.io.result.reader import Result
 from hpcfield.io.result.schema import MEMBER
@@ -44,6 +46,8 @@ _TABLES = {
     "profile_{}": (MEMBER, "time", "x"),
     "capture_zones": (MEMBER, "well", "capture_time"),
     "wells": (MEMBER, "well"),
+    "rivers": (MEMBER, "river"),
+    "river_statistics": ("river",),
     "planes": (MEMBER, "plane"),
     "well_statistics": ("well",),
     "plane_statistics": ("plane",),
@@ -85,7 +89,7 @@ def _gridded(member: Member, prefix: str = "") -> dict[str, Any]:
 
 
 def _require_cells(member: Member, arrays: dict[str, Any]) -> None:
-    if not arrays:
+    if not arrays.keys() - set(geometry.NAMES if is_site(member.result) else ()):
         raise InputError(f"{member.result.path} holds no array over the grid; list some in output.save")
 
 
@@ -96,6 +100,12 @@ def _vtk(member: Member, folder: Path) -> Iterator[Path]:
         if vector.format("x") in cells:
             components = [cells.pop(vector.format(axis)) for axis in AXES[: result.grid.dim]]
             cells[vector.replace("_{}", "")] = components
+    active = cells.pop(ACTIVE, None) if is_site(result) else None
+    if active or not result.grid.has_equal_cells:
+        path = target_in(folder, f"cells_{member.number}.vtu")
+        write_vtk(path, result.grid, cells, active=active)
+        cells = {}
+        yield path
     for name, arrays in (("cells", cells), ("blocks", blocks)):
         if arrays:
             path = target_in(folder, f"{name}_{member.number}.vti")
@@ -186,6 +196,8 @@ def _csv(member: Member, folder: Path) -> Iterator[Path]:
             continue
         shape = next(iter(columns.values())).shape
         columns = _coordinates(member.result, rows[single:], shape) | columns
+        if rows[-1] == "river":
+            columns["river_name"] = result["river_name"][:]
         if "pathline_time" in columns:
             used = np.isfinite(columns["pathline_time"])
             columns = {key: np.broadcast_to(values, shape)[used] for key, values in columns.items()}
@@ -198,6 +210,9 @@ def _csv_cells(member: Member, folder: Path) -> Iterator[Path]:
     grid, arrays = member.result.grid, _gridded(member)
     _require_cells(member, arrays)
     centres = _coordinates(member.result, AXES[: grid.dim][::-1], grid.shape)
+    if is_site(member.result):
+        centres |= {"z": arrays.pop(ELEVATION)} if ELEVATION in arrays else {}
+        arrays = {f"{axis}_width": grid.block_widths(n) for n, axis in enumerate(AXES[: grid.dim])} | arrays
     path = target_in(folder, f"cells_{member.number}.csv")
     write_csv(path, dict(reversed(centres.items())) | arrays)
     yield path

@@ -8,6 +8,7 @@ import numpy as np
 
 from hpcfield import checks
 from hpcfield.errors import InputError
+from hpcfield.io.result.geometry import ACTIVE, is_site
 from hpcfield.io.result.reader import Result
 from hpcfield.io.result.schema import MEMBER
 
@@ -56,7 +57,9 @@ class Member:
         return Part(variable, (self.row, *leading) if MEMBER in variable.dimensions else leading)
 
     def active(self) -> Part | None:
-        """The cells that took part in flow, which are those with a head; None if all did, or none is kept."""
+        """The cells that took part in flow; None if all did. Only its heads tell those of a plain box."""
+        if is_site(self.result):
+            return Part(self.result[ACTIVE], (), np.bool_) if ACTIVE in self.result else None
         converged = np.flatnonzero(self.result["converged"][:] == 1)
         if "active" not in self.result.study.get("flow", {}) or not converged.size:
             return None

@@ -83,10 +83,13 @@ def check_rows(request: Request, numbers: Numbers, lengths: np.ndarray) -> None:
 def _has_coordinates(request: Request, rows: np.ndarray) -> bool:
     """Whether the first columns are the places of cells rather than values."""
     grid = request.grid
-    if not grid.dim < rows.shape[1] <= 8 or len(rows) < 2 or rows.size == grid.size:
+    dim = grid.dim if rows.shape[1] > grid.dim else xyz.least_coordinates(grid)
+    if not dim < rows.shape[1] <= 8 or len(rows) < 2 or rows.size == grid.size:
         return False
-    places = rows[:, : grid.dim]
-    lattice = [np.unique(column).size for column in places.T] == list(grid.cells) and len(rows) == grid.size
+    places = rows[:, :dim]
+    lattice = [np.unique(column).size for column in places.T] == list(grid.cells[:dim]) and len(
+        rows
+    ) == grid.size
     off_centre = (xyz.nearest_cells(request, axis, column)[1] for axis, column in enumerate(places.T))
     centred = not any(flags.any() for flags in off_centre)
     return (centred or (lattice and grid.dim > 1)) and len(np.unique(places, axis=0)) == len(rows)

@@ -99,7 +99,8 @@ def _directions(request: Request, dimensions: list[Dimension | None]) -> dict[st
             continue
         request.check_centres(dimension, axis)
         descends = dimension.descends(str(request.path))
-        fits = dimension.places is not None and not request.mismatch(dimension, axis)
+        known = dimension.places is not None and (axis < 2 or request.grid.has_flat_layers)
+        fits = known and not request.mismatch(dimension, axis)
         # Levels that are only numbered, under a name that says nothing, could begin at either end.
         if descends is None or (axis == 2 and dimension.axis is None and not fits and dimension.size > 1):
             unstated.append(axis)

@@ -7,7 +7,7 @@ import numpy as np
 
 from hpcfield.axis_names import bare
 from hpcfield.errors import InputError
-from hpcfield.grid import AXES
+from hpcfield.grid import AXES, Grid
 from hpcfield.io.read.columns import choose
 from hpcfield.io.read.formats.base import Request, Stored
 from hpcfield.io.read.source import Source
@@ -68,6 +68,11 @@ def coordinate_columns(request: Request, names: Sequence[str], required: bool = 
     return []
 
 
+def least_coordinates(grid: Grid) -> int:
+    """A grid of one layer needs no z."""
+    return 2 if grid.cells[2:] == (1,) else grid.dim
+
+
 def load(request: Request, source: Source) -> Stored:
     path, grid = request.path, request.grid
     wanted = [*(request.dimensions or _coordinate_names(source)), *filter(None, [request.variable])]
@@ -75,7 +80,7 @@ def load(request: Request, source: Source) -> Stored:
     if table.header:
         names = table.header.cells
     else:
-        count = min(max(grid.dim, table.width - 1), 3)
+        count = min(max(least_coordinates(grid), table.width - 1), 3)
         names = [AXES[i] if i < count else f"column {i + 1}" for i in range(table.width)]
     coordinates = coordinate_columns(request, names)
     others = [index for index in range(table.width) if index not in coordinates]
@@ -108,6 +113,10 @@ def placed_by_coordinates(
                 raise InputError(f"{request.path}, line {line(int(np.argmax(gaps)))}: {name} is missing")
             distinct, inverse = np.unique(coordinate, return_inverse=True)
             dimension = _dimension(name, distinct)
+            if axis == 2 and dimension.places is not None and not grid.has_flat_layers:
+                layers = _layers(request, dimension, inverse, cells, line)
+                cells, placed = cells + stride * layers, [*placed, axis]
+                break
             indices, wrong = _indices(request, axis, dimension)
             if wrong.any():
                 row = int(np.argmax(wrong[inverse]))
@@ -143,6 +152,26 @@ def placed_by_coordinates(
     )
 
 
+def _layers(
+    request: Request, z: Dimension, rows: np.ndarray, columns: np.ndarray, line: Callable[[int], int]
+) -> np.ndarray:
+    """The layer of each row, which has the elevation `z.places[rows]` in a column of a flat index."""
+    grid, places = request.grid, np.asarray(z.places)
+    if not request.check_coordinates and z.size == grid.cells[2]:
+        return places.argsort().argsort()[rows]
+    faces = grid.surfaces.reshape(grid.cells[2] + 1, -1)[:, columns]
+    misses = np.abs((faces[:-1] + faces[1:]) / 2 - places[rows])
+    layers = misses.argmin(axis=0)
+    allowed = _TOLERANCE * np.diff(faces, axis=0) + grid.slack(2)
+    if not (fits := np.take_along_axis(misses <= allowed, layers[None], 0)[0]).all():
+        row = int(np.argmin(fits))
+        raise InputError(
+            f"{request.path}, line {line(row)}: z = {places[rows[row]]:.10g} is not the centre of a cell in "
+            "its column; give the elevations of the centres, or number the layers in a column named layer"
+        )
+    return layers
+
+
 def _indices(request: Request, axis: int, dimension: Dimension) -> tuple[np.ndarray, np.ndarray]:
     """The cell of each distinct coordinate, and flags for those that have none."""
     count, places = request.grid.cells[axis], dimension.places
@@ -155,6 +184,8 @@ def _indices(request: Request, axis: int, dimension: Dimension) -> tuple[np.ndar
 
 def nearest_cells(request: Request, axis: int, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The cell of each place along an axis, and flags for those that are not at its centre."""
+    if axis == 2 and not request.grid.has_flat_layers:  # `_layers` judges these, column by column
+        return np.zeros(len(places), np.int64), np.zeros(len(places), bool)
     scaled = np.nan_to_num(request.grid.in_cells(axis, places) - 0.5, nan=-1.0)
     indices = np.rint(scaled.clip(0, request.grid.cells[axis] - 1))
     return indices.astype(np.int64), np.abs(scaled - indices) > _TOLERANCE

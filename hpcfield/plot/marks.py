@@ -1,0 +1,82 @@
+"""What acts on the aquifer, drawn over a map or a section: wells, rivers, drains, and the water table."""
+
+from typing import Any
+
+import numpy as np
+
+from hpcfield.io.result.geometry import STRESS_BITS, STRESSES
+from hpcfield.io.result.member import Part
+from hpcfield.plot.sections import Section
+
+# By kind, in the order of drawing: a label, a fill and an outline.
+_STYLES = {
+    "general_heads": ("general head", "#c9a0ff", "#5b2a9d"),
+    "fixed_heads": ("fixed head", "#f2f2f2", "#222222"),
+    "drains": ("drain", "#ffb347", "#8a4b00"),
+    "rivers": ("river", "#45d6ff", "#004c8c"),
+}
+_WELL = {"marker": "o", "linestyle": "", "color": "white", "mec": "black", "zorder": 5}
+_MOST_NUMBERED = 12
+
+
+def mark(section: Section, axes: Any) -> str:
+    """A plan shows what acts at any depth. Name the wells for a title, unless `key` will."""
+    data = section.data
+    if len(section.spanned) < 2:
+        return ""
+    if not (data.is_site and STRESSES in data.result):
+        places = [well["position"][:2] for well in data.study.get("flow", {}).get("wells", ())]
+        return _wells(axes, np.array(places), True, "") if places and section.is_plan else ""
+    from matplotlib.collections import PolyCollection
+
+    def holds(kind: str) -> np.ndarray:
+        part = Part(data.result[STRESSES], (), lambda codes: codes & STRESS_BITS[kind] > 0)
+        return section.highest(part) == 1 if section.is_plan else section.read(part)
+
+    for kind, (label, fill, outline) in _STYLES.items():
+        if (cells := holds(kind)).any():
+            style = {"facecolors": fill, "edgecolors": outline, "linewidths": 0.4, "alpha": 0.8, "zorder": 3}
+            axes.add_collection(PolyCollection(section.outlines(cells), label=label, **style), autolim=False)
+    if section.is_plan and "well_x" in data.result:
+        _wells(axes, np.column_stack([data.result[f"well_{axis}"][:] for axis in "xy"]), True)
+    elif (cells := holds("wells")).any():
+        _wells(axes, section.outlines(cells).mean(axis=1), False)
+    return ""
+
+
+def _wells(axes: Any, places: np.ndarray, numbered: bool, label: str = "well") -> str:
+    axes.plot(*places.T, label=label, **_WELL)
+    for number, place in enumerate(places) if numbered and 1 < len(places) <= _MOST_NUMBERED else ():
+        axes.annotate(str(number), place, (5, 4), textcoords="offset points", fontsize="small", zorder=5)
+    return "wells (circles)"
+
+
+def water_table(section: Section, axes: Any) -> str:
+    """In a vertical section, the head in each cell that it does not fill."""
+    data = section.data
+    if section.is_plan or not data.has_water_table or "head" not in data.result:
+        return ""
+    head, (sides, faces) = section.shown(data.latest("head")), section.edges()
+    faces = np.broadcast_to(faces.reshape(len(faces), -1), (len(faces), head.shape[1]))
+    layers, columns = np.nonzero((faces[:-1] < head) & (head < faces[1:]))
+    if columns.size:
+        style = {"colors": "#00e5ff", "linewidths": 2.0, "label": "water table", "zorder": 4}
+        axes.hlines(head[layers, columns], sides[columns], sides[columns + 1], **style)
+    return ""
+
+
+def shade_dry(section: Section, axes: Any, dry: np.ndarray, label: str) -> None:
+    """Hatch some cells of a section."""
+    from matplotlib.collections import PolyCollection
+
+    if dry.any():
+        style = {"facecolors": "none", "edgecolors": "#b5651d", "linewidths": 0, "hatch": "////"}
+        axes.add_collection(PolyCollection(section.outlines(dry), label=label, **style), autolim=False)
+
+
+def key(figure: Any, panels: list[Any]) -> None:
+    """One legend under the panels, for all that has a label in them."""
+    pairs = (zip(*axes.get_legend_handles_labels(), strict=True) for axes in panels)
+    if handles := {label: handle for each in pairs for handle, label in each}:
+        place = {"loc": "outside lower center", "ncols": min(len(handles), 7), "frameon": False}
+        figure.legend(handles.values(), handles, fontsize="small", columnspacing=1.2, **place)
