@@ -18,7 +18,8 @@ class Record:
         self._problem = problem = march.equations.problem
         self.observed, self.river_flows = np.empty((steps, len(points))), np.zeros((steps, rivers))
         self.errors, self.lost_pumping = np.zeros((2, steps))
-        self.iterations, self._budget = np.zeros(steps, np.int64), dict[str, np.ndarray]()
+        self.iterations, self.dry_cells = np.zeros((2, steps), np.int64)
+        self._budget: dict[str, np.ndarray] = {}
         self.head = np.empty((len(kept.times), *problem.grid.block_shape))
         self._firsts = np.searchsorted(kept.steps, np.arange(steps + 2))  # of the grids in each step
         self.first = self._observe()
@@ -46,6 +47,10 @@ class Record:
         if asked := -sum(min(well.rate, 0.0) for well in equations.problem.wells):
             lost = asked - budget["wells"][1]
             self.lost_pumping[step] = lost * (lost > 1e-9 * asked)  # a well's shares add up only to rounding
+        if (convertible := self._problem.convertible) is not None:
+            grid = self._problem.grid
+            dry = convertible & ~(equations.heads() > grid.block_edges(2)[0])
+            self.dry_cells[step] = grid.comm.sum(int(dry.sum()))
         for place in range(self._firsts[step], self._firsts[step + 1]):
             heads, lag = equations.heads(), self._kept.head_lag[place]
             self.head[place] = blend(heads, self._start, lag) if lag else heads

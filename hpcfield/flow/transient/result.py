@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from hpcfield import checks
 from hpcfield.errors import InputError
-from hpcfield.flow.transient.timeline import Timeline
+from hpcfield.flow.transient.timeline import Moments, Timeline
 from hpcfield.grid import Grid
 
 
@@ -44,6 +44,8 @@ class TransientFlow:
         Water that storage releases is an inflow. A rate times the length of its step is a volume.
     lost_pumping : ndarray, shape (step,)
         The volume per time that pumping wells ask for and do not get, as where their cells run dry.
+    dry_cells : ndarray of int, shape (step,)
+        How many cells under a water table are dry.
     mass_balance_error : ndarray, shape (step,)
         The difference of total inflow and outflow, over their mean.
     iterations : ndarray of int, shape (step,)
@@ -67,6 +69,7 @@ class TransientFlow:
     river_names: tuple[str | None, ...]
     budget: Mapping[str, np.ndarray]
     lost_pumping: np.ndarray
+    dry_cells: np.ndarray
     mass_balance_error: np.ndarray
     iterations: np.ndarray
     head_times: np.ndarray
@@ -107,29 +110,23 @@ class TransientFlow:
         >>> run.sample("drawdown", 0, [0.0, 1.0, 4.0])
         array([0. , 0.5, 2. ])
         """
-        every = {
-            "head": self.observed_head,
-            "drawdown": self.observed_drawdown,
-            "river_flow": self.river_flows,
-        }
-        series, numbers = every[checks.choice("kind", kind, every)], checks.real_array("index", index)
-        if (unknown := ~np.isin(numbers, np.arange(count := series.shape[1]))).any():
-            what = "river" if kind == "river_flow" else "point"
-            raise InputError(
-                f"there is no {what} {numbers[unknown][0]:g}: the flow has {count}, counted from 0"
-            )
-        times = checks.real_array("time", time)
+        of_river = checks.choice("kind", kind, ("head", "drawdown", "river_flow")) == "river_flow"
+        what, count = ("river", len(self.river_names)) if of_river else ("point", len(self.points))
+        numbers = checks.real_array("index", index).reshape(np.shape(index))
+        times = checks.real_array("time", time).reshape(np.shape(time))
+        for number in numbers[~np.isin(numbers, np.arange(count))][:1]:
+            raise InputError(f"there is no {what} {number:g}: the flow has {count}, counted from 0")
         try:
-            numbers, times = np.broadcast_arrays(
-                numbers.reshape(np.shape(index)), times.reshape(np.shape(time))
-            )
+            numbers, times = np.broadcast_arrays(numbers, times)
         except ValueError:
             raise InputError(
                 f"index {numbers.shape} and time {times.shape} do not broadcast together"
             ) from None
-        moments, columns = self._timeline.locate("time", times), numbers.astype(np.int64)
+        return self._at(kind, self._timeline.locate("time", times), numbers.astype(np.int64))[()]
+
+    def _at(self, kind: str, moments: Moments, *index: np.ndarray) -> np.ndarray:
         if kind == "river_flow":
-            return moments.rates(series, columns)[()]
-        return moments.heads(series, self._first_head if kind == "head" else self._first_drawdown, columns)[
-            ()
-        ]
+            return moments.rates(self.river_flows, *index)
+        if kind == "head":
+            return moments.heads(self.observed_head, self._first_head, *index)
+        return moments.heads(self.observed_drawdown, self._first_drawdown, *index)

@@ -147,6 +147,7 @@ class TransientSolver:
             river_names=self.river_names,
             budget=record.budget(),
             lost_pumping=record.lost_pumping,
+            dry_cells=record.dry_cells,
             mass_balance_error=record.errors,
             iterations=record.iterations,
             head_times=self._kept.times.copy(),

@@ -10,7 +10,7 @@ from hpcfield.errors import InputError
 from hpcfield.flow.stresses import KINDS
 from hpcfield.grid import Grid
 from hpcfield.study.config.models import Table
-from hpcfield.study.config.schema import FlowSection
+from hpcfield.study.config.schema import FlowSection, Section
 from hpcfield.study.config.stress_cells import stress_of
 
 
@@ -35,8 +35,15 @@ def coarse_grid(grid: Grid, factors: Sequence[int], layered: bool) -> Table:
 
 def coarse_stresses(flow: FlowSection, grid: Grid, factors: Sequence[int]) -> Table:
     """The changes of `[flow]`. A stress moves to the cell that holds its own, with all its conductance."""
+    changes = _coarse_cells("flow", flow, grid, factors)
+    for number, period in enumerate(flow.periods or ()):
+        changes |= _coarse_cells(f"flow.periods.{number}", period, grid, factors)
+    return changes
+
+
+def _coarse_cells(path: str, stresses: Section, grid: Grid, factors: Sequence[int]) -> Table:
     changes, fixed = {}, set[tuple[int, ...]]()
-    for kind, sections in flow.given(*KINDS).items():
+    for kind, sections in stresses.given(*KINDS).items():
         for number, given in enumerate(sections):
             factor = given.given(*{"conductance_factor"} & set(type(given).model_fields))
             stress = stress_of(kind, given.model_copy(update=dict.fromkeys(factor, 1.0)), grid, {})
@@ -45,17 +52,17 @@ def coarse_stresses(flow: FlowSection, grid: Grid, factors: Sequence[int]) -> Ta
             }
             table["cells"] = table["cells"] // factors[: table["cells"].shape[1]]
             if kind == "fixed_heads":
-                table |= _merged(table["cells"], table["head"], fixed, number)
-            changes[f"flow.{kind}.{number}"] = table | factor
+                table |= _merged(table["cells"], table["head"], fixed, f"{path}.{kind}.{number}")
+            changes[f"{path}.{kind}.{number}"] = table | factor
     return changes
 
 
-def _merged(cells: np.ndarray, heads: np.ndarray, taken: set[tuple[int, ...]], number: int) -> Table:
+def _merged(cells: np.ndarray, heads: np.ndarray, taken: set[tuple[int, ...]], key: str) -> Table:
     """A cell has one fixed head: the mean of those in it, from the first table that reaches it."""
     cells, place = np.unique(cells, axis=0, return_inverse=True)
     heads = np.bincount(place.ravel(), heads) / np.bincount(place.ravel())
     names = [(*cell, 0, 0)[:3] for cell in cells.tolist()]
     if not any(free := [name not in taken for name in names]):
-        raise InputError(f"on a coarser grid flow.fixed_heads.{number} has no cell of its own; lower levels")
+        raise InputError(f"on a coarser grid {key} has no cell of its own; lower levels")
     taken.update(names)
     return {"cells": cells[free], "head": heads[free]}

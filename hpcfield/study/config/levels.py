@@ -59,13 +59,17 @@ def _tied_to_the_grid(study: Study) -> Iterator[str]:
     if "zone_map" in study.field:
         yield "field.zone_map"
     if flow := study.flow:
-        given = flow.given("active", "recharge", "convertible", "initial_head")
-        for key in ("convertible", "initial_head"):  # one value for each layer, where all levels keep those
+        by_layer = ("convertible", "initial_head", "specific_storage", "specific_yield")
+        given = flow.given("active", *by_layer)
+        for key in by_layer:  # one value for each layer, where all levels keep those
             if not _is_map(given.get(key)) and _keeps_layers(study):
                 given.pop(key, None)
-        for face, condition in (flow.boundaries or {}).items():
-            if isinstance(condition, dict):
-                given |= {f"boundaries.{face}.{kind}": value for kind, value in condition.items()}
+        periods = ((f"periods.{number}.", period) for number, period in enumerate(flow.periods or ()))
+        for path, table in (("", flow), *periods):
+            given[f"{path}recharge"] = table.recharge
+            for face, condition in (table.boundaries or {}).items():
+                if isinstance(condition, dict):
+                    given |= {f"{path}boundaries.{face}.{kind}": value for kind, value in condition.items()}
         yield from (f"flow.{key}" for key, value in given.items() if isinstance(value, dict | list))
     if transport := study.transport:
         given = transport.given("porosity", "retardation", "diffusion")

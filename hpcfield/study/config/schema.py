@@ -171,6 +171,20 @@ class DrainsSection(ExchangeSection):
     elevation: Any = _key(..., f"The head above which it takes water [L]: {_BY_CELL}.")
 
 
+class PeriodSection(Section):
+    length: Number = _key(..., "The duration of the period [T].")
+    steps: int = _key(1, "The number of its time steps. All periods together may have 10⁶.")
+    growth: Number = _key(1.0, "The length of each step over that of the one before.")
+    steady: bool = _key(False, "Whether the flow is steady in this period.")
+    boundaries: dict[str, Any] | None = _key(None, "New conditions for the faces that it names.")
+    recharge: Any = _key(None, "The recharge from this period on [L/T].")
+    wells: Items[WellSection] | None = _key(None, "All wells from this period on; `[]` stops them.")
+    fixed_heads: Items[FixedHeadsSection] | None = _key(None, "All fixed heads from this period on.")
+    general_heads: Items[GeneralHeadsSection] | None = _key(None, "All general heads from this period on.")
+    rivers: Items[RiversSection] | None = _key(None, "All rivers from this period on.")
+    drains: Items[DrainsSection] | None = _key(None, "All drains from this period on.")
+
+
 class FlowSection(Section):
     gradient: Number | None = _key(None, "The fall of head per length [L/L]. It fixes the head at gradient × "
                                    "length on the low face along `direction`, and at 0 on the high face.")
@@ -191,6 +205,14 @@ class FlowSection(Section):
     convertible: Any = _key(None, "Where the water table may lie: a flag for each layer, the lowest first, "
                             "or a map in which 0 is confined. By default everywhere.")
     initial_head: Any = _key(None, "The head to start from [L]: a number, one for each layer, or a map.")
+    periods: Annotated[Items[PeriodSection], Field(min_length=1)] | None = (
+        _key(None, "A table for each span of time with constant stresses. They make the flow transient."))
+    specific_storage: Any = _key(None, "The water that a volume releases for each unit that the head falls "
+                                 "[1/L]: a number, one for each layer, or a map. In 2-D, the storativity.")
+    specific_yield: Any = _key(None, "The share of the volume that drains as the water table falls: a "
+                               "number, one for each layer, or a map.")
+    times: Any = _key(None, 'When transient results are kept: at the ends of all `"periods"` (the default), '
+                      'of all `"steps"`, or at a list of rising times [T].')
     active: Any = _key(None, "A map of codes. Only the cells whose code is above 0 take part.")
     vertical_ratio: Number = _key(1.0, "The conductivity along the last axis divided by K.")
     tolerance: Number = _key(1e-8, "The relative error allowed in the water balance and the heads.")
@@ -322,7 +344,7 @@ class Study(Section):
     field: dict[str, Any] = _key({}, "Where the conductivity comes from. Required without `[modflow]`.")
     conditioning: ConditioningSection | None = _key(None, "Measurements that every field honours.")
     upscaling: UpscalingSection | None = _key(None, "The conductivity of blocks of cells.")
-    flow: FlowSection | None = _key(None, "Steady flow through each field.")
+    flow: FlowSection | None = _key(None, "The flow through each field.")
     transport: TransportSection | None = _key(None, "Particles in that flow.")
     contaminant: ContaminantSection | None = _key(None, "A source that lasts, and the risk from it.")
     observations: ObservationsSection | None = _key(None, "Points at which to keep the head.")

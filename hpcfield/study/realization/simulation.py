@@ -16,7 +16,7 @@ from hpcfield.study.config.load import input_digests, plain
 from hpcfield.study.config.models import section
 from hpcfield.study.config.schema import Study
 from hpcfield.study.realization.outputs import Outcome, Output
-from hpcfield.study.realization.stage import Setup, Stage, block_bytes
+from hpcfield.study.realization.stage import MAPPED_CELLS, Setup, Stage, block_bytes
 from hpcfield.study.results.averaged import with_quantities
 from hpcfield.study.results.schema import build_schema, with_site
 from hpcfield.study.run.task import Record
@@ -31,13 +31,13 @@ STAGES = {
     "contaminant": "hpcfield.study.realization.contaminant_stage:ContaminantStage",
     "quantities": "hpcfield.study.realization.quantities_stage:QuantitiesStage",
 }
-# Maps take 40 bytes a cell each, in memory and in every part, so larger grids have them only on request.
-MAPPED_CELLS = 2**19
+TRANSIENT = "hpcfield.study.realization.transient_stage:TransientStage"  # for flow and observations in time
 
 
 def all_outputs() -> list[tuple[str, Output]]:
     """Every output that any study can have, with the section of its stage."""
-    return [(name, output) for name, path in STAGES.items() for output in resolve_name(path).OUTPUTS]
+    paths = STAGES | {"periods": TRANSIENT}
+    return [(name, output) for name, path in paths.items() for output in resolve_name(path).OUTPUTS]
 
 
 def _has(study: Study, stage: str) -> bool:
@@ -69,6 +69,9 @@ class Simulation:
         if study.quantities:
             setup.wanted.add("steps")  # which also brings the particles' last positions
         kinds = {name: resolve_name(STAGES[name]) for name in STAGES if _has(study, name)}
+        if (study.flow and study.flow.periods) or (study.modflow and setup.site.periods):
+            kinds["flow"] = resolve_name(TRANSIENT)
+            kinds.pop("observations", None)
         setup.require_memory(block_bytes(grid) + max(kind.least_memory(grid) for kind in kinds.values()))
         self._kinds = kinds
         self._build_stages(setup)
@@ -114,8 +117,11 @@ class Simulation:
         possible = [output for stage in self._stages for output in stage.outputs()]
         mappable, maps = [output for output in possible if output.mappable], self.study.output.maps
         if maps is None:
-            usual = [output for output in mappable if output.dimensions == "grid"]
-            maps = [str(output.request) for output in usual if self.grid.size <= MAPPED_CELLS]
+            small = [stage for stage in self._stages if self.grid.size * stage.grid_count <= MAPPED_CELLS]
+            usual = [output for stage in small for output in stage.outputs() if output.mappable]
+            maps = [
+                str(output.request) for output in usual if output.dimensions in ("grid", "flow_time grid")
+            ]
         for key, names, offered in (("save", save, possible), ("maps", maps, mappable)):
             for name in names:
                 if all(output.request != name for output in offered):
@@ -129,9 +135,11 @@ class Simulation:
 
     def _refusal(self, key: str, request: str) -> InputError:
         listed = [(name, output) for name, output in all_outputs() if output.mappable or key == "save"]
-        known = {output.request: (name, output) for name, output in listed if output.request}
+        known = {
+            output.request: (name, output) for name, output in listed if output.request and name in STAGES
+        }
         name, output = known[checks.choice(f"entry of {key}", request, sorted(known))]
-        lacking = f"[{name}]" if not _has(self.study, name) else output.needs
+        lacking = f"[{name}]" if not _has(self.study, name) else output.needs or "steady flow"
         return InputError(f"{key} lists {request}, which needs {lacking}")
 
     def memory(self, grid: Grid) -> int:

@@ -1,6 +1,7 @@
 """From `[flow]` to a Site: the solver's keywords, with the maps read and the objects built."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -36,7 +37,9 @@ def site_of(study: Study, grid: Grid, loaded: Loaded) -> Site:
         if flow.active is not None:
             active = _once(loaded, "active", flow.active, lambda: _active(flow.active, grid))
         options = {"boundaries": {}, **flow.given(*_PLAIN_KEYS), **stresses(flow, grid, active, loaded)}
-        return Site(grid, active, options | _water_table(flow, grid, active, loaded))
+        by_cell, periods = partial(_by_cell, flow, grid, active, loaded), _periods(flow, grid, active, loaded)
+        options |= _water_table(flow, grid, by_cell)
+        return Site(grid, active, options, tuple(periods), _storage(flow, by_cell))
 
 
 def stresses(table: Any, grid: Grid, active: np.ndarray | None, loaded: Loaded) -> dict[str, Any]:
@@ -88,20 +91,43 @@ def _boundary(side: str, given: Any, face: Callable[[str, Any, str], Any]) -> An
     return getattr(hpcfield, _CONDITIONS[kind])(face(f"boundaries.{side}.{kind}", values, side[:1]))
 
 
-def _water_table(flow: FlowSection, grid: Grid, active: np.ndarray | None, loaded: Loaded) -> dict[str, Any]:
-    """The keywords `water_table` and `initial_head`, where the study has them."""
+def _by_cell(flow: FlowSection, grid: Grid, active: np.ndarray | None, loaded: Loaded, name: str) -> Any:
+    """One value, one for each layer, or a map."""
+    given = getattr(flow, name)
+    if not isinstance(given, dict | list):
+        return given
+    if isinstance(given, list) and grid.dim == 3 and all(map(checks.is_scalar, given)):
+        if len(given) != grid.cells[2]:
+            raise InputError(f"{name} lists {len(given)} values, but the grid has {grid.cells[2]} layers")
+        layers = checks.real_array(name, given, flags=True)[grid.block[0], None, None]
+        return np.broadcast_to(layers, grid.block_shape)
+    return _once(loaded, name, given, lambda: read_map(name, given, grid, active))
 
-    def by_cell(name: str) -> Any:
-        """One value, one for each layer, or a map."""
-        given = getattr(flow, name)
-        if not isinstance(given, dict | list):
-            return given
-        if isinstance(given, list) and grid.dim == 3 and all(map(checks.is_scalar, given)):
-            if len(given) != grid.cells[2]:
-                raise InputError(f"{name} lists {len(given)} values, but the grid has {grid.cells[2]} layers")
-            layers = checks.real_array(name, given, flags=True)[grid.block[0], None, None]
-            return np.broadcast_to(layers, grid.block_shape)
-        return _once(loaded, name, given, lambda: read_map(name, given, grid, active))
+
+def _periods(flow: FlowSection, grid: Grid, active: np.ndarray | None, loaded: Loaded) -> Iterator[Any]:
+    for number, table in enumerate(flow.periods or ()):
+        try:
+            timing = table.given("length", "steps", "growth", "steady")
+            yield hpcfield.Period(**timing, **stresses(table, grid, active, loaded))
+        except InputError as error:
+            raise InputError(f"periods.{number}: {error}") from None
+
+
+def _storage(flow: FlowSection, by_cell: Callable[[str], Any]) -> Any:
+    keys = ("specific_storage", "specific_yield")
+    if flow.times is not None and not flow.periods:
+        raise InputError("times needs [[flow.periods]]")
+    if all(period.steady for period in flow.periods or ()):
+        for key in flow.given(*keys):
+            raise InputError(f"{key} has no effect without a period in [[flow.periods]] that is not steady")
+        return None
+    if flow.specific_storage is None:
+        raise InputError("a period that is not steady needs specific_storage")
+    return hpcfield.Storage(*map(by_cell, keys))
+
+
+def _water_table(flow: FlowSection, grid: Grid, by_cell: Callable[[str], Any]) -> dict[str, Any]:
+    """The keywords `water_table` and `initial_head`, where the study has them."""
 
     options: dict[str, Any] = {}
     if flow.initial_head is not None:

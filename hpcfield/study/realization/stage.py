@@ -22,6 +22,9 @@ from hpcfield.study.realization.outputs import Coordinate, Outcome, Output
 from hpcfield.study.realization.site import site_of
 from hpcfield.study.run import resources
 
+# Maps take 40 bytes a cell each, in memory and in every part, so larger grids have them only on request.
+MAPPED_CELLS = 2**19
+
 
 @dataclass
 class Setup:
@@ -73,6 +76,7 @@ class Stage(ABC):
     OUTPUTS: ClassVar[tuple[Output, ...]]  # all that it can ever give
     # These end the realization, not the ensemble, so `run` raises them on all the grid's ranks together.
     FAILURES: ClassVar[tuple[type[Exception], ...]] = (ConvergenceError, InputError)
+    grid_count = 1  # how many arrays over the grid a map of one of its outputs holds
 
     def __init__(self, setup: Setup) -> None:
         self.grid = setup.grid

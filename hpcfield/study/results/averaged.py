@@ -12,11 +12,12 @@ from hpcfield.io.result.schema import CONVERGED, MEMBER, Schema, Variable
 from hpcfield.io.result.writer import ResultWriter
 
 HEADS = ("observed_head", "well_head")
+_OF_SITES = ("observed_drawdown", "river_flow")
 
 
 def averaged_names(study: Mapping[str, Any], held: Container[str]) -> list[str]:
     """Those among the variables of a file."""
-    of_flow = (*HEADS, *["river_flow"] * is_site(held)) if "flow" in study or "modflow" in study else ()
+    of_flow = (*HEADS, *_OF_SITES * is_site(held)) if "flow" in study or "modflow" in study else ()
     return [name for name in (*of_flow, *study.get("quantities", ())) if name in held]
 
 
@@ -80,15 +81,26 @@ def gaps(result: Any, name: str) -> str:
     return "; ".join(texts + [f"infinite in {endless} {of}, so it has no mean"] * bool(endless))
 
 
-def entries(result: Any, name: str) -> Iterator[tuple[tuple[int, ...], str]]:
-    """The index of each entry of one realization's value, and a label for it."""
-    shape = result[name].shape[1:]
-    if name == "observed_head":
+def is_timed(result: Any, name: str) -> bool:
+    return "flow_time" in result[name].dimensions
+
+
+def place_labels(result: Any, name: str) -> list[str]:
+    """The points or the rivers that a result goes by; none for other results."""
+    if name == "observed_head" or (name == "observed_drawdown" and is_site(result)):
         places = zip(*(result[each][:] for each in result[name].coordinates.split()), strict=True)
-        labels = (f"head at ({', '.join(f'{value:.10g}' for value in place)})" for place in places)
-        return zip(np.ndindex(shape), labels, strict=True)
-    if name == "river_flow" and is_site(result):
-        return zip(np.ndindex(shape), (f"flow from {each}" for each in result["river_name"][:]), strict=True)
+        return [f"({', '.join(f'{value:.10g}' for value in place)})" for place in places]
+    return list(result["river_name"][:]) if name == "river_flow" and is_site(result) else []
+
+
+def entries(result: Any, name: str) -> Iterator[tuple[tuple[int, ...], str]]:
+    """The index of each entry of one realization's value, and a label for it, at the last `flow_time`."""
+    shape = result[name].shape[1:]
+    if places := place_labels(result, name):
+        what = "flow from" if name == "river_flow" else f"{name.removeprefix('observed_')} at"
+        last = (shape[0] - 1,) * is_timed(result, name)
+        when = f", t = {result['flow_time'][-1]:.10g}" if last else ""
+        return (((*last, number), f"{what} {place}{when}") for number, place in enumerate(places))
     if name == "well_head":
         wells = enumerate(result.study["flow"]["wells"])
         return (((number,), f"head in well {number}") for number, well in wells if "radius" in well)

@@ -8,7 +8,7 @@ import numpy as np
 from hpcfield.analysis.ensemble import windows
 from hpcfield.io.result.reader import Result
 from hpcfield.io.result.schema import CONVERGED, MEMBER
-from hpcfield.study.results.averaged import averaged_names, entries
+from hpcfield.study.results.averaged import averaged_names, entries, is_timed
 from hpcfield.study.results.risk import receptor_results
 
 OF_THE_SOLVER = ("iterations", "mass_balance_error")
@@ -56,6 +56,7 @@ def scalar_results(result: Result) -> dict[str, Scalar]:
         if name not in found and len(listed := list(entries(result, name))) <= MOST_ENTRIES:
             for index, label in listed:
                 number, values = np.ravel_multi_index(index, result[name].shape[1:]), result[name][:, *index]
+                number = index[-1] if is_timed(result, name) else number
                 found[f"{name}_{number}"] = Scalar(
                     _described(result[name], label), np.where(converged, values, np.nan)
                 )

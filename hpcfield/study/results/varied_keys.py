@@ -20,6 +20,9 @@ _UNITS = {
     r"grid\.(top|bottom(\.\d+)?)": "L",
     r"flow\.\w+\.\d+\.conductance(\.\d+)?": "V L-1 T-1",
     r"flow\.\w+\.\d+\.conductance_factor|modflow\.\w+_factor": "1",
+    r"flow\.specific_storage(\.\d+)?": "L2 V-1",
+    r"flow\.(specific_yield(\.\d+)?|growth|steps)": "1",
+    r"flow\.length": "T",
     r"transport\.diffusion": "L2 T-1",
     r"transport\.decay": "T-1",
     r"contaminant\.mass_rate": "M T-1",
@@ -34,6 +37,7 @@ def variable_of(prefix: str, key: str) -> str:
 
 
 def units_of(key: str) -> str:
+    key = re.sub(r"^flow\.periods\.\d+", "flow", key)
     return next((units for pattern, units in _UNITS.items() if re.fullmatch(pattern, key)), "")
 
 
