@@ -1,4 +1,4 @@
-"""Exact fields on a small grid of any geometry, from the factor of its covariance matrix (Davis 1987)."""
+"""Exact fields on a small grid of any geometry, from the factor of its covariance matrix."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ _PANEL = 128
 
 @dataclass(frozen=True)
 class Cholesky(Generator):
-    """Exact Gaussian fields on a grid of up to 10 000 cells of any size and shape (Davis 1987).
+    """Exact Gaussian fields on a grid of up to 10 000 cells of any size and shape.
 
     Y = mean + L Z, where L Lᵀ is the covariance matrix of the cell centres, and Z holds standard normal
     numbers. For n cells the set-up takes n³/3 operations and 8 n² bytes on every rank, and a field n²

@@ -20,7 +20,7 @@ _ON_GRIDS = ("hybrid", "circulant_embedding", "fractional_filter", "tessellation
 _ON_UNEQUAL_CELLS = ("hybrid", "randomization", "tessellation", "fourier")
 _AT_POINTS = ("hybrid", "randomization", *_ON_GRIDS)
 # The cells up to which Cholesky's fields cost about as little as an FFT's, and less than a sum of waves.
-_FEW_CELLS, _SOME_CELLS = 1024, 4096
+FEW_CELLS, _SOME_CELLS = 1024, 4096
 
 
 def generator_class(method: str) -> type[Generator]:
@@ -85,7 +85,7 @@ def best_in_frame(
         return _first_able(model, _AT_POINTS, "at all")
     grid, in_octaves = grid or frame.grid, OctaveGenerator.refusal(model) is None
     exact = None if frame.is_box else _exact(model, grid, in_octaves)
-    if grid.has_equal_cells and not (exact and grid.size <= _FEW_CELLS):
+    if grid.has_equal_cells and not (exact and grid.size <= FEW_CELLS):
         if in_octaves and (embedding := _cheap_embedding(model, grid)):
             return embedding
         return (in_octaves and exact) or _first_able(model, _ON_GRIDS, "at all")

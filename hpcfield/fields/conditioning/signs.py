@@ -2,7 +2,7 @@
 
 A measurement fixes only |Y|. The signs are tied together by the correlation, often so tightly that changing
 one at a time, as a Gibbs sampler does, never gets from one likely pattern to another. So they are drawn by
-sequential Monte Carlo (Doucet and Johansen 2009): many trials go through the measurements side by side, each
+sequential Monte Carlo: many trials go through the measurements side by side, each
 next one given those before, and the trials that explain them badly give way to copies of the others.
 """
 

@@ -28,11 +28,16 @@ def nested_tables(table: Table) -> Iterator[Table]:
         yield from nested_tables(each)
 
 
+def part_tables(field: Table) -> dict[str, Table]:
+    """By its dotted name, `[field]`; or else each of its layers or zones, with the keys that those share."""
+    shared = {key: value for key, value in field.items() if key not in SITE_KEYS}
+    parts = {f"field.{key}": shared | own for key, own in _within(field, "layers", "zones")}
+    return parts or {"field": field}
+
+
 def field_models(study: Study, grid: Grid) -> Iterator[tuple[str, Table, Any]]:
-    """The dotted key, all the keys and the model of `[field]`, or of each of its layers or zones."""
-    shared = {key: value for key, value in study.field.items() if key not in SITE_KEYS}
-    parts = {f"field.{key}": shared | own for key, own in _within(study.field, "layers", "zones")}
-    for key, table in (parts or {"field": shared}).items():
+    """The dotted name, the keys and the model of each of those."""
+    for key, table in part_tables(study.field).items():
         own, dim = model_keys(table), model_dim(study, grid, table)
         yield key, table, build_model({name: table[name] for name in own if name in table}, dim)[0]
 

@@ -3,7 +3,9 @@
 import contextlib
 import copy
 import dataclasses
+import itertools
 import math
+import re
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
@@ -12,11 +14,13 @@ import tomli_w
 
 from hpcfield.errors import InputError
 from hpcfield.fields.registry import GENERATORS
+from hpcfield.fields.selection import FEW_CELLS
 from hpcfield.grid import Grid
 from hpcfield.io.result.schema import MEMBER, Schema, Variable
 from hpcfield.laws import law_of
 from hpcfield.parallel.mpi.communicator import Communicator
 from hpcfield.random import Stream
+from hpcfield.study.config.field import field_models, part_tables
 from hpcfield.study.config.load import with_values
 from hpcfield.study.config.models import keys_of, model_class
 from hpcfield.study.config.schema import Study
@@ -79,21 +83,37 @@ class UncertainSimulation:
                 yield f"{key} = {law.value(0.0):.6g} is the median of its law in [uncertain]"
 
     def _central_simulation(self) -> Simulation:
-        shapes = [key for key in self.laws if key.startswith("field.") and key not in _LEVEL_KEYS]
-        centre = Simulation(self._plain, self._group, self._world)
-        if (
-            "method" in self._plain.field
-            or centre.manifest["study"]["field"].get("method") != "circulant_embedding"
-        ):
-            return centre
-        for key, score in ((key, score) for key in shapes for score in (_FAR_SCORE, -_FAR_SCORE)):
+        centre, given = Simulation(self._plain, self._group, self._world), part_tables(self._plain.field)
+        changes = {
+            f"{name}.method": method
+            for name, table in part_tables(centre.manifest["study"]["field"]).items()
+            if given[name].get("method", "auto") == "auto"
+            and (method := self._better(name, table, centre.grid))
+        }
+        self._plain = with_values(self._plain, changes)
+        return Simulation(self._plain, self._group, self._world) if changes else centre
+
+    def _better(self, name: str, table: Mapping[str, Any], grid: Grid) -> str | None:
+        """A method for one table of `[field]`, if the one chosen at the medians does not suit the laws."""
+        keys = [key for key in self.laws if re.fullmatch(rf"({name}\.|field\.(?!layers|zones)).+", key)]
+        if table.get("method") == "cholesky":  # whose set-up takes far longer than a field of waves
+            free = (
+                "mean|trend.*" if table.get("nugget") or table["model"] == "sum" else "mean|trend.*|variance"
+            )
+            cells = grid.size // (grid.cells[2] if "layers" in name else 1)
+            if cells > FEW_CELLS and not all(re.fullmatch(rf".*\.({free})", key) for key in keys):
+                model = next(model for key, _, model in field_models(self._plain, grid) if key == name)
+                return None if GENERATORS["hybrid"].refusal(model) else "hybrid"
+        shapes = [
+            key for key in keys if key not in _LEVEL_KEYS and table.get("method") == "circulant_embedding"
+        ]
+        for key, score in itertools.product(shapes, (_FAR_SCORE, -_FAR_SCORE)):
             with contextlib.suppress(InputError):  # such draws are refused by name when they come
                 far = with_values(self._plain, {key: self.laws[key].value(score)})
-                method = Simulation(far, self._group, None).manifest["study"]["field"]["method"]
-                if method != "circulant_embedding":
-                    self._plain = with_values(self._plain, {"field.method": method})
-                    break
-        return Simulation(self._plain, self._group, self._world) if "method" in self._plain.field else centre
+                field = Simulation(far, self._group, None).manifest["study"]["field"]
+                if (method := part_tables(field)[name]["method"]) != "circulant_embedding":
+                    return "hybrid" if method == "cholesky" else method
+        return None
 
     def _extremes(self) -> Iterator[tuple[int, str, float]]:
         """The least and the greatest value of each key, with the realization that draws it."""
@@ -203,9 +223,16 @@ def _can_rescale(study: Study, keys: Mapping[str, Any]) -> bool:
     field = study.field
     if study.conditioning or field.get("method") not in GENERATORS or not keys.keys() & _LEVEL_KEYS:
         return False
-    if field["model"] in ("facies", "sum", "custom") or "constant" in field or "mean" not in field:
+    if field.get("model") in (None, "facies", "sum", "custom") or "constant" in field or "mean" not in field:
         return False
-    simple = {"model", "method", *keys_of(model_class(field)), *keys_of(GENERATORS[field["method"]])}
+    simple = {
+        "model",
+        "method",
+        "dim",
+        "follow_layers",
+        *keys_of(model_class(field)),
+        *keys_of(GENERATORS[field["method"]]),
+    }
     return field.get("variance", 0) > 0 and all(key in simple for key, value in field.items() if value)
 
 
