@@ -16,14 +16,14 @@ from hpcfield.fields.zone import Zone
 from hpcfield.grid import AXES, Grid
 from hpcfield.labels import oriented
 from hpcfield.study.config import models
-from hpcfield.study.config.field import SITE_KEYS, model_dim
+from hpcfield.study.config.field import PART_KEYS, SITE_KEYS, model_dim, without_own_settings
 from hpcfield.study.config.models import Table, call, keys_of, require_known
 from hpcfield.study.realization.field_tables import Part, modflow_rule
 from hpcfield.study.realization.stage import Setup, block_bytes
 from hpcfield.study.realization.subgrid import subgrid_of
 
 # The keys that belong to neither the model nor the generator.
-_STUDY_KEYS = ("method", "subgrid", "transform", "trend", "trend_origin", "follow_layers", "modflow_k", "dim")
+_STUDY_KEYS = ("method", "subgrid", "transform", "trend", "trend_origin")
 _CHOOSING_BLOCKS = 7  # for the trial embedding that decides the method
 _CHECKED_CELLS = 2**22  # the most that a mere check, perhaps on a login node, reads or transforms
 
@@ -43,7 +43,12 @@ class PartGenerator:
     def __init__(self, setup: Setup, part: Part, known: np.ndarray | None) -> None:
         """`known` is the ln K of `[modflow]`, if there is one."""
         field = {key: value for key, value in part.table.items() if (key, value) != ("method", "auto")}
-        self._setup, self._frame = setup, (frame := _frame(setup, part))
+        placing = {key: value for key, value in without_own_settings(field).items() if key in PART_KEYS}
+        follows = checks.flag("follow_layers", placing.get("follow_layers", False))
+        frame = Frame(
+            setup.grid, model_dim(setup.study, setup.grid, field), follows, part.layer, setup.active
+        )
+        self._setup, self._frame, self.rule = setup, frame, modflow_rule(without_own_settings(field), setup)
         self.choosing = _CHOOSING_BLOCKS * ("method" not in field and frame.grid.has_equal_cells)
         setup.require_memory(self.choosing * block_bytes(frame.grid))
         own = models.model_keys(field)
@@ -52,7 +57,7 @@ class PartGenerator:
         self.subgrid = subgrid_of(setup, field, self.model, part.name)
         if self.subgrid:
             self.model, self.table = self.subgrid.resolved, self.table | {"subgrid": True}
-        settings = {key: value for key, value in field.items() if key not in (*own, *_STUDY_KEYS)}
+        settings = {key: value for key, value in field.items() if key not in (*own, *_STUDY_KEYS, *placing)}
         if named:
             generator = call(named, "the method", settings, model=self.model)
         else:
@@ -67,10 +72,9 @@ class PartGenerator:
         how = "a method chosen at the start" if is_light(setup) and self.choosing else method
         self.description = f"{self.table['model']} by {how}"
         generator = self._reshaped(generator, field)
-        self.rule = modflow_rule(field, setup)
         self.table |= {"modflow_k": self.rule} if self.rule else {}
-        self.table |= {"follow_layers": True} if field.get("follow_layers") else {}
-        self.table |= {"dim": frame.grid.dim} if frame.grid.dim != setup.grid.dim or "dim" in field else {}
+        self.table |= {"follow_layers": True} if follows else {}
+        self.table |= {"dim": frame.grid.dim} if frame.grid.dim != setup.grid.dim or "dim" in placing else {}
         check = None if method in GENERATORS else functools.partial(_verified, f"the field of {method}")
         about = known if self.rule == "vary" else None
         self.zone = Zone(part.name, generator, frame, part.cells, about, check)
@@ -116,23 +120,17 @@ class PartGenerator:
         return generator
 
 
-def _frame(setup: Setup, part: Part) -> Frame:
-    grid, dim = setup.grid, model_dim(setup.study, setup.grid, part.table)
-    follows = checks.flag("follow_layers", part.table.get("follow_layers", False))
-    return Frame(grid, dim, follows, part.layer, setup.active)
-
-
 def _checked(field: Table, own: list[str], named: type[Generator] | None) -> Table:
     """The model's part of the table, once every other key is known to belong to a generator."""
     if named and (shared := set(own) & set(keys_of(named, "model"))):
         raise InputError(f"{min(shared)} is a key of the model, so the method must rename its setting")
-    if nested := set(field) & set(SITE_KEYS):
+    if nested := set(without_own_settings(field)) & set(SITE_KEYS):
         raise InputError(f"{min(nested)} belongs in [field] itself, not in a layer or a zone")
-    if set(field) - {*own, *_STUDY_KEYS}:
+    if set(field) - {*own, *_STUDY_KEYS, *PART_KEYS}:
         kinds = [named] if named else GENERATORS.values()
         settings = {key: None for kind in kinds for key in keys_of(kind, "model")}
         what = f"the {field['model']} model" + (f" by {field['method']}" if "method" in field else "")
-        require_known(field, [*own, *_STUDY_KEYS, *SITE_KEYS, *settings], what)
+        require_known(field, [*own, *_STUDY_KEYS, *PART_KEYS, *SITE_KEYS, *settings], what)
     return {key: value for key, value in field.items() if key in own}
 
 

@@ -10,7 +10,7 @@ from hpcfield import checks
 from hpcfield.errors import InputError
 from hpcfield.fields.zone import block_from, coded_cells, layer_cells
 from hpcfield.grid import Grid
-from hpcfield.study.config.field import SITE_KEYS, nested_tables
+from hpcfield.study.config.field import SITE_KEYS, nested_tables, without_own_settings
 from hpcfield.study.config.inputs import read_map
 from hpcfield.study.config.models import Table
 from hpcfield.study.realization.stage import Setup
@@ -31,14 +31,14 @@ class Part(NamedTuple):
 
 def parts_of(setup: Setup) -> list[Part]:
     """The keys of `[field]` serve every layer or zone that does not give its own."""
-    field = setup.study.field
+    field = without_own_settings(setup.study.field)
     if "layers" in field and ("zones" in field or "zone_map" in field):
         raise InputError("give layers or zones, not both; a map of zones may differ from layer to layer")
     if ("zones" in field) != ("zone_map" in field):
         raise InputError("zone_map, the map of codes, and a table [[field.zones]] for each code go together")
     if (key := next((key for key in ("layers", "zones") if key in field), None)) is None:
-        return [Part("", field, {})]
-    tables, shared = field[key], {k: v for k, v in field.items() if k not in SITE_KEYS}
+        return [Part("", setup.study.field, {})]
+    tables, shared = field[key], {k: v for k, v in setup.study.field.items() if k not in SITE_KEYS}
     if not isinstance(tables, list) or not tables or not all(isinstance(each, dict) for each in tables):
         raise InputError(f"{key} must be a list of tables, such as [[field.{key}]]")
     if len(tables) > MAX_ZONES:

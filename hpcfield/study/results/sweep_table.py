@@ -15,6 +15,7 @@ from hpcfield.io.result.reader import Result
 from hpcfield.io.result.schema import CONVERGED, MEMBER, Schema, Variable
 from hpcfield.io.write.csv_table import write_csv
 from hpcfield.study.checkpoint.advice import ranges
+from hpcfield.study.config.field import part_tables
 from hpcfield.study.kinds.base import first_few
 from hpcfield.study.results.averaged import HEADS, averaged_names, gaps
 from hpcfield.study.results.cell_size import cell_size_rows
@@ -174,12 +175,15 @@ def _remarks(result: Result) -> Iterator[str]:
         rows += [(each, text) for each in averaged_names(group.study, group) if (text := gaps(group, each))]
         others += [f"{what} in {label}: {text}" for what, text in rows]
     yield from first_few(failures) + first_few(others)
-    methods = sorted({group.study["field"].get("method", "a file") for group in result.groups.values()})
+    parts = (part_tables(group.study.get("field", {})).values() for group in result.groups.values())
+    methods = sorted({", ".join(dict.fromkeys(t.get("method", "a file") for t in each)) for each in parts})
     reshaped = any(map(_RESHAPES.fullmatch, result.study["sweep"]))
     if len(methods) > 1:
         yield f"the fields come from {' and '.join(methods)}, which do not share random numbers"
-    elif reshaped and methods == ["circulant_embedding"]:
+    elif reshaped and "circulant_embedding" in methods[0]:
         yield 'circulant_embedding may draw unrelated fields in these cases; field.method = "hybrid" does not'
+    elif "cholesky" in methods[0] and any(key.startswith("grid") for key in result.study["sweep"]):
+        yield 'cholesky draws unrelated fields on other cells; field.method = "hybrid" does not'
 
 
 def describe(result: Result) -> list[str]:

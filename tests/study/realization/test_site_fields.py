@@ -90,6 +90,20 @@ def test_zones_come_from_a_file_and_take_their_measurements(tmp_path, held):
     assert "zone 2: holds no measurement" in outcome.notes
 
 
+def test_a_users_generator_keeps_settings_that_are_named_like_the_keys_of_sites(tmp_path):
+    (tmp_path / "own.py").write_text(
+        "import dataclasses, numpy as np, hpcfield as hf\n"
+        "@dataclasses.dataclass(frozen=True)\n"
+        "class Own(hf.Generator):\n"
+        "    layers: int = 1\n"
+        "    dim: int = 1\n"
+        "    def draw_from(self, stream):\n"
+        "        return hf.GridField(lambda grid, _: np.full(grid.shape, self.layers * self.dim), stream)\n"
+    )
+    field = {"method": f"{tmp_path}/own.py:Own", "layers": 4, "dim": 5}
+    assert (staged(changed(LAYERS, field=field)).log_k == 20).all()
+
+
 def test_shared_keys_and_those_of_a_zone_can_be_drawn():
     laws = {"field.mean": {"normal": [-3.0, 1.0]}, "field.zones.1.mean": {"normal": [-9.0, 1.0]}}
     study = changed(LAYERS, field=ZONES)
