@@ -31,7 +31,8 @@ _MAP_KEYS = re.compile(
 )
 _PLACE_KEYS = re.compile(r"(observations|transport|flow\..+)\.points")
 _SURFACE_KEYS = re.compile(r"grid\.(top|bottom(\.\d+)?)")
-_FILE_KEY = re.compile(r"file|.+\.file(\.\d+)?")  # the dotted form is that of [sweep]
+_MODEL_KEY = "modflow.simulation"
+_FILE_KEY = re.compile(r"file|.+\.file(\.\d+)?|(modflow\.)?simulation")  # dotted forms are those of [sweep]
 _KEYWORDS = {"model", "method", "mode_shape", "quantity", "format", "direction", "sides", "injection"}
 _KEYWORDS |= {"plane_axis", "weak_wells", "outlet", "rescale", "save", "maps", "water_table", "form"}
 _KEYWORDS |= {"modflow_k"}
@@ -240,10 +241,19 @@ def _absolute(text: str, folder: Path) -> str:
     return f"{path}:{function}" if function else str(path)
 
 
-def _inputs(tables: dict[str, Any]) -> Iterator[tuple[str, str, list[str]]]:
+def _model_files(path: str) -> list[str]:
+    from hpcfield.study.config.modflow import model_files
+
+    return list(map(str, model_files(path)))
+
+
+def _inputs(tables: dict[str, Any], whole_model: bool = True) -> Iterator[tuple[str, str, list[str]]]:
     """Each key that names a file, its function if any, and the file followed by those that it includes."""
     for key, holder, slot in _file_slots(tables):
         file, function = user_code.split(holder[slot])
+        if _MODEL_KEY in key:
+            yield key, "", _model_files(file) if whole_model else [file]
+            continue
         table = holder if isinstance(holder, dict) else tables["field"]  # which alone lists files
         options = {name: table[name] for name in ("format", "encoding") if isinstance(table.get(name), str)}
         included = [] if function else hpcfield.io.source_files(file, **options)[1:]
@@ -255,16 +265,22 @@ def input_files(tables: dict[str, Any]) -> Iterator[str]:
     return (file for _, _, files in _inputs(tables) for file in files)
 
 
-def input_digests(tables: dict[str, Any]) -> dict[str, str]:
-    """A digest of each input, by key, so that a resumed run notices other data but not a new path."""
-    return {key: " ".join(_digest(file, name) for file in files) for key, name, files in _inputs(tables)}
+def input_digests(tables: dict[str, Any], whole_model: bool = True) -> dict[str, str]:
+    """A digest of each input, by key, so that a resumed run notices other data but not a new path.
+
+    Without `whole_model`, a MODFLOW model is not read, and its name file stands for it.
+    """
+    inputs = _inputs(tables, whole_model)
+    return {key: " ".join(_digest(file, name) for file in files) for key, name, files in inputs}
 
 
 def with_digests(tables: dict[str, Any]) -> dict[str, Any]:
     """A copy in which a digest stands for each file's name."""
     copied: dict[str, Any] = plain(tables)
-    for _, holder, slot in _file_slots(copied):
-        holder[slot] = _digest(*user_code.split(holder[slot]))
+    for key, holder, slot in _file_slots(copied):
+        file, function = user_code.split(holder[slot])
+        files = _model_files(file) if _MODEL_KEY in key else [file]
+        holder[slot] = " ".join(_digest(each, function) for each in files)
     return copied
 
 

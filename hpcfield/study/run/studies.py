@@ -103,7 +103,8 @@ def run_study(
 def ensemble_of(study: Study) -> Ensemble:
     """A study as one task."""
     tables = study.tables()
-    build, digests = functools.partial(build_simulation, study), functools.partial(input_digests, tables)
+    build = functools.partial(build_simulation, study)
+    digests = functools.partial(input_digests, tables, whole_model=False)  # every rank gets the first's model
     return Ensemble(tables, build, digests=digests, trial=trial_of(study))
 
 
