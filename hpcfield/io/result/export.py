@@ -130,12 +130,34 @@ def _modflow(member: Member, folder: Path) -> list[Path]:
     shifts = np.zeros(len(names))
     if "subgrid_log_factor" in result:
         shifts += result["subgrid_log_factor"][member.row]
-    drawn = "uncertain_flow_vertical_ratio"
-    shifts[-1] += math.log(result[drawn][member.row] if drawn in result else flow.get("vertical_ratio", 1.0))
+    shifts[-1] += math.log(_value(member, "flow", "vertical_ratio"))
     fields = [dataclasses.replace(f, convert=partial(np.add, s)) for f, s in zip(fields, shifts, strict=True)]
     per_axis = np.ptp(shifts) or names[-1] in result
     target, log_k = folder / f"modflow_{member.number}", fields if per_axis else fields[0]
-    return write_modflow(target, result.grid, log_k, active=active, length_units=_length_units(result))
+    if model := result.study.get("modflow"):
+        from hpcfield.io.modflow.export import write_for_model
+
+        factors = {key: _value(member, "modflow", key) for key in model if key.endswith("_factor")}
+        return write_for_model(target, Path(model["simulation"]), result.grid, fields, active, factors)
+    more = {"convertible": _convertible(flow, result.grid), "length_units": _length_units(result)}
+    return write_modflow(target, result.grid, log_k, active=active, **more)
+
+
+def _value(member: Member, table: str, key: str) -> float:
+    """What a key was in this realization, for which it may have been drawn. One that is left out is 1."""
+    if (drawn := f"uncertain_{table}_{key}") in member.result:
+        return float(member.result[drawn][member.row])
+    return float(member.result.study.get(table, {}).get(key, 1.0))
+
+
+def _convertible(flow: dict[str, Any], grid: Grid) -> Any:
+    if flow.get("water_table", False) is False:
+        return None
+    if isinstance(given := flow.get("convertible", True), dict):
+        print("hpcfield: warning: every ICELLTYPE is 1; take them from flow.convertible", file=sys.stderr)
+        given = True
+    flags = np.nan_to_num(np.array(given, float)) != 0
+    return np.broadcast_to(flags[:, None, None] if flags.ndim == 1 else flags, grid.shape)
 
 
 def _modflow_upscaled(member: Member, folder: Path) -> list[Path]:
