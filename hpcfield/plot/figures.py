@@ -89,6 +89,8 @@ def draw(
         "well_head", "river_flow", or the name of one of the study's ``[quantities]``.
         The overview has all that the result allows. For a sweep, a kind is the name of
         a result to draw against the swept key; a path such as ``"sweep.nc/case_0"`` draws one case.
+        For a calibration, the overview has "misfit", "fit" and "uncertainty", and "ensemble" is the usual
+        overview, of the calibrated members.
     realization : int, optional
         The number of the realization whose field is shown. By default it is the first that converged.
     through : sequence of float, optional

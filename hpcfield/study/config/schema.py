@@ -285,6 +285,40 @@ class PrecisionSection(Section):
         return self
 
 
+_AS_FOR_CONDITIONING: Any = ConditioningSection.model_fields
+
+
+class DataSection(Section):
+    file: str = _key(..., "The table of measured heads, drawdowns or river flows.")
+    value: Any = _key(..., "The column of measured values, by name or by position from 1.")
+    error: Any = _key(..., "The standard deviation of a value's error: a number, or the name of a column.")
+    quantity: str = _key("head", 'What the values are [L]; or `"drawdown"` [L]; or `"river_flow"` [L³/T], '
+                         "which counts into the aquifer, so that a gaining river has a negative one.")
+    coordinates: list[Any] | None = _key(None, "The columns of the coordinates [L]; by default x, y and z, "
+                                         "or x and y on one layer.")
+    time: Any = _key(None, "In transient flow, the time since the first period began [T]: a number, or the "
+                     "name of a column. By default the values are those of the steady state at the start.")
+    river: Any = _key(None, "The column that gives each river's name, or its number from 0. A study with one "
+                      "river needs none.")
+    skip_missing: bool = _AS_FOR_CONDITIONING["skip_missing"]
+    depth: bool | None = _AS_FOR_CONDITIONING["depth"]
+    sheet: str | None = _AS_FOR_CONDITIONING["sheet"]
+    format: str | None = _AS_FOR_CONDITIONING["format"]
+    delimiter: str | None = _AS_FOR_CONDITIONING["delimiter"]
+    decimal: str | None = _AS_FOR_CONDITIONING["decimal"]
+    encoding: str | None = _AS_FOR_CONDITIONING["encoding"]
+
+
+class CalibrationSection(DataSection):
+    file: str | None = _key(None, "The table of measured heads, drawdowns or river flows.")  # type: ignore
+    value: Any = _key(None, "The column of measured values, by name or by position from 1.")
+    error: Any = _key(None, "The standard deviation of a value's error: a number, or the name of a column.")
+    data: Items[DataSection] = _key([], "Further tables, as `[[calibration.data]]`. Each has the keys above.")
+    steps: int | None = _key(None, "The number of updates that use the data, up to 50. By default it follows "
+                             "from the misfit of the prior.")
+    localisation: bool = _key(True, "Whether to damp the correlations that may be mere sampling noise.")
+
+
 class OutputSection(Section):
     save: Items[str] | None = _key(None, "The large arrays to keep for every realization. By default none, "
                                   "or `log_conductivity` if the study has no flow.")
@@ -329,6 +363,8 @@ class Study(Section):
         such key itself holds its first value, or its median.
     precision : section or None
         A quantity, and the standard error at which the run ends.
+    calibration : section or None
+        The measured heads and flows that the ensemble is made to honour.
     output : section
         What the result file keeps.
     """
@@ -356,6 +392,8 @@ class Study(Section):
                                             "realization draws its own values.")
     precision: PrecisionSection | None = _key(None, "Run until a quantity has a given standard error. "
                                               "`realizations` is then the most on a level, by default 10⁶.")
+    calibration: CalibrationSection | None = _key(None, "Measured heads and flows, which the members are "
+                                                  "updated to honour.")
     output: OutputSection = Field(default_factory=OutputSection, description="What the result keeps.")
 
     @pydantic.model_validator(mode="before")

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from hpcfield.study.kinds.base import Kind
 
 KINDS = {
+    "calibration": "hpcfield.study.kinds.calibration:Calibration",
     "precision": "hpcfield.study.kinds.precision:Precision",
     "sweep": "hpcfield.study.kinds.sweep:Sweep",
 }

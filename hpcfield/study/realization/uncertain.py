@@ -66,6 +66,7 @@ class UncertainSimulation:
         self._plain = with_values(self._plain, {"field": centre.manifest["study"]["field"]})
         self._rescales = _can_rescale(self._plain, self.laws)
         self.grid, self.description, self.notes = centre.grid, centre.description, list(centre.notes)
+        self.stages = centre.stages  # at the medians
         self.notes.append(f"drawn for each realization: {', '.join(self.laws)}")
         tables = centre.manifest["study"] | {"uncertain": study.uncertain}
         self.manifest = {**centre.manifest, "study": tables}
