@@ -75,6 +75,16 @@ class GridSection(Section):
 
 class ModflowSection(Section):
     simulation: str = _key(..., "The name file of a MODFLOW 6 simulation, such as `mfsim.nam`.")
+    recharge_factor: Number | None = _key(None, "A factor on all its recharge, to sweep, draw or calibrate.")
+    pumping_factor: Number | None = _key(None, "A factor on the rates of its wells wherever they pump.")
+    river_conductance_factor: Number | None = _key(None, "A factor on the conductances of its rivers.")
+    drain_conductance_factor: Number | None = _key(None, "A factor on the conductances of its drains.")
+    general_head_conductance_factor: Number | None = _key(None, "A factor on those of its general heads.")
+    specific_storage_factor: Number | None = _key(None, "A factor on its SS.")
+    specific_yield_factor: Number | None = _key(None, "A factor on its SY.")
+    times: Any = _key(None, "As `flow.times`, for a transient model.")
+    tolerance: Number | None = _key(None, "As `flow.tolerance`. The model's IMS settings are not used.")
+    max_iterations: int | None = _key(None, "As `flow.max_iterations`.")
 
 
 # The other keys of [field] are the arguments of the model, of the generator, or of `read_field`.
