@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from hpcfield import checks, user_code
@@ -21,6 +22,7 @@ _ON_UNEQUAL_CELLS = ("hybrid", "randomization", "tessellation", "fourier")
 _AT_POINTS = ("hybrid", "randomization", *_ON_GRIDS)
 # The cells up to which Cholesky's fields cost about as little as an FFT's, and less than a sum of waves.
 FEW_CELLS, _SOME_CELLS = 1024, 4096
+_DIRECT_MODES = 4096  # where no FFT sums the waves, and each costs time in every cell
 
 
 def generator_class(method: str) -> type[Generator]:
@@ -96,7 +98,10 @@ def best_in_frame(
             + "; set follow_layers, or choose another model"
             * (None not in grid.steps[:2])
         )
-    return exact or _first_able(model, _ON_UNEQUAL_CELLS, "at all")
+    generator = exact or _first_able(model, _ON_UNEQUAL_CELLS, "at all")
+    summed_directly = None in grid.steps[:2] or not grid.has_flat_layers
+    fewer = summed_directly and generator.method in ("hybrid", "randomization")
+    return replace(generator, modes=_DIRECT_MODES) if fewer else generator  # type: ignore[call-arg]
 
 
 def _exact(model: Any, grid: Grid, in_octaves: bool) -> Generator | None:

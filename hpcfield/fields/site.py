@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from hpcfield import checks
 from hpcfield.errors import InputError
 from hpcfield.fields.base import Field, Generator, StrategyName
-from hpcfield.fields.centres import holding_cells, inside
+from hpcfield.fields.centres import block_points, holding_cells, inside, snapped
 from hpcfield.fields.frame import Frame
 from hpcfield.fields.selection import best_in_frame
 from hpcfield.fields.zone import Zone, block_from, coded_cells, joined, layer_cells, naming, values_in
@@ -131,6 +131,7 @@ class SiteGenerator(Generator):
             with naming(zone.name):
                 rest = values[rows] - _known_in(zone, places[rows], cells[rows])
                 own = zone.frame.points(places[rows])
+                own = snapped(zone.frame.grid, own) if _goes_point_by_point(zone) else own
                 tied = Conditioned(zone.generator, own, rest, error_variance=errors[rows], mean=mean)
             zones.append(replace(zone, generator=tied))
         other = copy.copy(self)
@@ -276,6 +277,20 @@ class _SiteField(Field):
 
 
 def _log_k(zone: Zone, field: Field) -> np.ndarray:
-    values = field.on(zone.frame.grid)
-    values = zone.frame.block(zone.check(values, zone.frame.grid) if zone.check else values)
+    grid = zone.frame.grid
+    if _goes_point_by_point(zone):
+        values = np.zeros(grid.block_shape)
+        values[zone.cells] = field.at(block_points(grid)[np.ravel(zone.cells)])  # type: ignore[arg-type]
+    else:
+        values = zone.frame.block(zone.check(field.on(grid), grid) if zone.check else field.on(grid))
     return values if zone.about is None else values + zone.about
+
+
+def _goes_point_by_point(zone: Zone) -> bool:
+    """Whether a zone's cells cost no more as points than on the grid, so that the others can be left out."""
+    generator, frame = zone.generator, zone.frame
+    if zone.cells is None or zone.check or frame.layer is not None or frame.grid.has_flat_layers:
+        return False
+    while hasattr(generator, "generator"):
+        generator = generator.generator
+    return generator.method in ("hybrid", "randomization")

@@ -78,6 +78,14 @@ def test_zones_are_independent_and_each_takes_its_own_measurements():
     np.testing.assert_array_equal(copied.draw(1).on(GRID), generator.draw(1).on(GRID))
 
 
+def test_a_zone_of_waves_is_its_own_generators_field_in_its_cells():
+    free = hf.Hybrid(SAND + hf.Nugget(dim=3, variance=0.3), modes=64)
+    point, stream = CELLS[[21]] * (1 + 1e-15), hf.Stream(1, 0, "field").child("zone 7")
+    field = hf.SiteGenerator(GRID, {7: free, -1: CLAY}, zones=CODES).conditioned(point, [0.0]).draw(1)
+    expected = hf.Conditioned(free, point, [0.0]).draw_from(stream).on(GRID)
+    np.testing.assert_allclose(field.on(GRID)[:, :, :2], expected[:, :, :2], atol=1e-9)
+
+
 def test_fields_about_a_known_k_honour_the_measured_k_itself():
     model = replace(SAND, mean=0.0)
     generator = hf.SiteGenerator(GRID, model, about=KNOWN).conditioned(CELLS[[3, 41]], [-7.0, -11.0])

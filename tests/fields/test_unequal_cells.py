@@ -132,6 +132,7 @@ def test_the_choice_of_a_generator():
     assert choice(short, 40, 40, 1) == "circulant_embedding"
     assert choice(short, 80, 80, 1, spacing=(np.arange(1, 81), 1)) == choice(MODEL, 40, 40, 3) == "hybrid"
     assert choice(hf.PowerLaw(dim=3, hurst=0.3), 4, 4, 2) == "hybrid"
+    assert hf.best_generator(short, hf.Grid((80, 80), (np.arange(1, 81), 1))).modes == 4096
     assert choice(FACIES, 4, 4, 2) == "tessellation"
     with pytest.raises(hf.InputError, match=r"no generator draws this Custom on 20000 unequal cells.*follow"):
         choice(hf.Custom(dim=3, correlation="exp(-r)"), 100, 100, 2)
