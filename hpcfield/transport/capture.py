@@ -16,10 +16,9 @@ from hpcfield.flow.boundaries import Well
 from hpcfield.flow.result import Flow
 from hpcfield.grid import Grid
 from hpcfield.random import Stream
+from hpcfield.transport.engine.boxed_flow import boxed, require_flow
 from hpcfield.transport.engine.cell_coordinates import from_cells
 from hpcfield.transport.engine.loop import ParticleLoop
-from hpcfield.transport.engine.velocity_field import require_flow
-from hpcfield.transport.observe.exits import with_exits
 from hpcfield.transport.settings import Settings, rising_times
 from hpcfield.transport.tracking import medium_settings
 
@@ -37,10 +36,10 @@ class CaptureZones:
     times : ndarray, shape (time,)
         As they were asked for.
     share : ndarray, shape (well, time, z, y, x)
-        The share of each of this rank's cells that the well takes by then, from 0 to 1. It is 0 in
-        inactive cells. Its mean over realizations is the probability of capture.
+        The share of the water in each of this rank's cells that the well takes by then, from 0 to 1. It is
+        0 in inactive and dry cells. Its mean over realizations is the probability of capture.
     volume : ndarray, shape (well, time)
-        The volume of aquifer in the whole zone [length³], which in 2-D is its area.
+        The saturated volume of aquifer in the whole zone [length³], which in 2-D is its area.
     reach : ndarray, shape (well, time)
         The greatest horizontal distance from the well at which a particle of the zone starts [length].
     """
@@ -128,21 +127,24 @@ class Zoning:
         stream, lattice = Stream(seed, realization, "capture"), [fine * cells for cells in grid.shape]
         share, total = np.zeros((len(flow.wells), times.size, *grid.block_shape)), math.prod(lattice)
         corner, batches = np.array([part.start for part in grid.block]), -(-total // _BATCH)
-        reach = np.zeros(share.shape[:2])
+        reach, in_box = np.zeros(share.shape[:2]), boxed(flow)
+        box, shapes = in_box.flow.grid, in_box.shapes
         for batch in range(batches):  # each is spread over the whole grid, so that all ranks have work
             index = np.column_stack(np.unravel_index(np.arange(batch, total, batches), lattice))
             own = settings.for_run(len(index), max_time=float(times[-1]))
-            chance, points = stream.child(str(batch)), from_cells(grid, (index[:, ::-1] + 0.5) / fine)
-            tracks = ParticleLoop(flow, own, chance).run(None, points, everywhere=True)
-            wells, cells = with_exits(flow, tracks, False, chance).exit_well, index // fine - corner
+            chance, points = stream.child(str(batch)), from_cells(box, (index[:, ::-1] + 0.5) / fine)
+            tracks = ParticleLoop(in_box, own, chance).run(None, points, everywhere=True)
+            wells, cells = tracks.exit_well, index // fine - corner
             taken = (wells >= 0) & ((cells >= 0) & (cells < grid.block_shape)).all(axis=1)
             first = np.minimum(times.searchsorted(tracks.exit_time[taken]), times.size - 1)
             np.add.at(share, (wells[taken], first, *cells[taken].T), 1.0)
-            np.maximum.at(reach, (wells[taken], first), _distances(flow, wells[taken], points[taken]))
+            starts = shapes.place(points[taken]) if shapes else points[taken]
+            np.maximum.at(reach, (wells[taken], first), _distances(flow, wells[taken], starts))
         np.cumsum(share, axis=1, out=share)
-        counts = grid.comm.sum(share.sum(axis=tuple(range(2, share.ndim))))
+        over_cells = tuple(range(2, share.ndim))
+        counts = np.tensordot(share, shapes.volumes, grid.dim) if shapes else share.sum(axis=over_cells)
         share /= fine**grid.dim
-        volume = counts * math.prod(grid.spacing) / fine**grid.dim
+        volume = grid.comm.sum(counts) * math.prod(box.spacing) / fine**grid.dim
         reach = np.maximum.accumulate(grid.comm.max(reach), axis=1)
         return CaptureZones(times=times.copy(), share=share, volume=volume, reach=reach)
 

@@ -14,10 +14,9 @@ from hpcfield.errors import InputError
 from hpcfield.flow.result import Flow
 from hpcfield.grid import Grid
 from hpcfield.random import Stream
+from hpcfield.transport.engine.boxed_flow import BoxedFlow, boxed, require_flow
 from hpcfield.transport.engine.loop import ParticleLoop
-from hpcfield.transport.engine.velocity_field import require_flow
 from hpcfield.transport.observe.ages import AgeIntervals
-from hpcfield.transport.observe.exits import with_exits
 from hpcfield.transport.observe.plume import breakthrough
 from hpcfield.transport.result import Tracks
 from hpcfield.transport.settings import Settings, numbers, rising_times
@@ -36,12 +35,12 @@ class Concentrations:
     times, planes, map_times : ndarray
         As they were asked for.
     at_wells : ndarray, shape (well, time)
-        In the water that each of ``flow.wells`` pumps; NaN for a well that does not pump.
+        In the water that each of ``flow.wells`` pumps; NaN for a well that does not pump, or has run dry.
     at_planes : ndarray, shape (plane, time)
         The mass that crosses each plane for the first time, over the water that crosses it in its main
         direction; NaN if no water does.
     in_cells : ndarray, shape (map_time, z, y, x)
-        The mean over each of this rank's cells.
+        The mean over the water in each of this rank's cells; 0 where there is none.
     """
 
     times: np.ndarray
@@ -118,13 +117,14 @@ def contaminate(
     require_flow(flow)
     with flow.grid.comm.agree_on_errors():
         source = LastingSource(mass_rate, period, times, map_times)
-        points = checks.points("points", points, flow.grid.dim)
+        points = checks.points("points", points, flow.grid.axes_of(points))
         if not len(points):
             raise InputError("points must list at least one point")
         settings = medium_settings(flow, porosity, options, len(points), planes=planes, plane_axis=plane_axis)
         source.require_receptors(any(well.rate < 0 for well in flow.wells), settings.planes.size > 0)
     check_same_points(flow.grid, points)
-    return source.run(flow, settings, None, points, Stream(seed, realization, "contaminant"))
+    in_box, stream = boxed(flow), Stream(seed, realization, "contaminant")
+    return source.run(in_box, settings, None, in_box.starts(points)[0], stream)
 
 
 class LastingSource:
@@ -154,12 +154,18 @@ class LastingSource:
         return 8 * layers * math.prod(grid.block_shape) + _SNAPSHOT_BYTES * bool(layers)
 
     def run(
-        self, flow: Flow, settings: Settings, ids: np.ndarray | None, points: np.ndarray, stream: Stream
+        self,
+        in_box: BoxedFlow,
+        settings: Settings,
+        ids: np.ndarray | None,
+        points: np.ndarray,
+        stream: Stream,
     ) -> Concentrations:
-        """Follow this rank's points, which have the numbers `ids`; or with None, all points. Collective."""
-        grid, total, wells = flow.grid, settings.particles, len(flow.wells)
+        """Follow points as `ParticleLoop.run` does. All ranks call it."""
+        flow, total = in_box.flow, settings.particles
+        grid, wells = flow.grid, len(flow.wells)
         groups = min(_GROUPS, total) if self._ages.count else 1
-        steps, phase = self._ages.steps(flow, settings), stream.child("ages").uniform(1)[0]
+        steps, phase = self._ages.steps(in_box, settings), stream.child("ages").uniform(1)[0]
         arrived = np.zeros((wells + settings.planes.size, self.times.size))
         by_age = np.zeros((self._ages.count, *grid.block_shape))
         for group in range(groups):
@@ -170,13 +176,13 @@ class LastingSource:
             )
             rows = slice(group, None, groups) if ids is None else ids % groups == group
             numbered = None if ids is None else ids[rows] // groups
-            tracks = ParticleLoop(flow, own, chance).run(numbered, points[rows], everywhere=False)
-            tracks = with_exits(flow, tracks, False, chance)
+            tracks = ParticleLoop(in_box, own, chance).run(numbered, points[rows], everywhere=False)
             if grid.comm.rank == 0:
                 arrived += self._arriving(tracks, wells, settings.decay) * (count / total)
             if tracks.concentration is not None:
                 by_age += tracks.concentration * (count / total)
-        water = np.r_[[-well.rate for well in flow.wells], _discharges(flow, settings)]
+        rates = flow.well_flows if flow.well_flows.size else [well.rate for well in flow.wells]
+        water = np.r_[np.negative(rates), _discharges(flow, settings)]
         curves = self.mass_rate * grid.comm.sum(arrived) / np.where(water > 0, water, np.nan)[:, None]
         in_cells = self._ages.summed(by_age)
         in_cells *= self.mass_rate
@@ -205,7 +211,7 @@ def _discharges(flow: Flow, settings: Settings) -> np.ndarray:
     grid, axis = flow.grid, settings.axis
     block, count = grid.block[-1 - axis], grid.cells[axis]
     flux, sums = np.moveaxis(flow.flux[axis], -1 - axis, 0), np.zeros((settings.planes.size, 2))
-    for row, place in enumerate(grid.in_cells(axis, settings.planes).tolist()):
+    for row, place in enumerate(settings.planes_in_cells.tolist()):
         place = place % count if flow.periodic[axis] else place
         if block.start <= (cell := min(int(place), count - 1)) < block.stop:
             low, high = flux[cell - block.start], flux[cell - block.start + 1]

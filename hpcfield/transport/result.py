@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 EXIT_FACES = ("x_low", "x_high", "y_low", "y_high", "z_low", "z_high", "recharge")
+SINKS = ("well", "fixed_head", "general_head", "river", "drain")
 
 
 class Status(enum.IntEnum):
@@ -18,7 +19,7 @@ class Status(enum.IntEnum):
     EXITED
         It left through a face by which water leaves, or with negative recharge.
     CAPTURED
-        A well took it.
+        A well, river, drain, general head or fixed-head cell took it. ``Tracks.exit_names`` says which.
     TIME_LIMIT
         It was still on its way at ``max_time``.
     STAGNANT
@@ -26,7 +27,7 @@ class Status(enum.IntEnum):
     STEP_LIMIT
         It was given up after ``max_steps``.
     INACTIVE
-        It was released in an inactive cell.
+        It was released in an inactive cell, or in a dry one with no water beneath it.
     """
 
     EXITED = 1
@@ -66,13 +67,15 @@ class Tracks:
     Attributes
     ----------
     exit_time : ndarray, shape (particle,)
-        When it left by a face or a well [time]; NaN if it did not.
+        When it left by a face or was captured [time]; NaN if it did not.
     position : ndarray, shape (particle, axis)
         Where its track ended [length].
     status : ndarray, shape (particle,)
         Values of `Status`. See also `status_names` and `status_counts`.
     exit_well : ndarray, shape (particle,)
         The number of the well that took it, counted from 0; −1 if none did. See also `exit_names`.
+    exit_fixed_head, exit_general_head, exit_river, exit_drain : ndarray, shape (particle,)
+        The same for the flow's ``fixed_heads``, ``general_heads``, ``rivers`` and ``drains``.
     exit_face : ndarray, shape (particle,)
         0 to 5 if it left by x_low, x_high, y_low, y_high, z_low or z_high, 6 if with recharge, and else −1.
     steps : ndarray, shape (particle,)
@@ -112,6 +115,10 @@ class Tracks:
     plume_mass: np.ndarray
     exit_well: np.ndarray = field(default_factory=lambda: np.empty(0, np.int32))
     exit_face: np.ndarray = field(default_factory=lambda: np.empty(0, np.int8))
+    exit_fixed_head: np.ndarray = field(default_factory=lambda: np.empty(0, np.int32))
+    exit_general_head: np.ndarray = field(default_factory=lambda: np.empty(0, np.int32))
+    exit_river: np.ndarray = field(default_factory=lambda: np.empty(0, np.int32))
+    exit_drain: np.ndarray = field(default_factory=lambda: np.empty(0, np.int32))
     positions: np.ndarray | None = None
     pathlines: Pathlines | None = None
     concentration: np.ndarray | None = None
@@ -124,10 +131,14 @@ class Tracks:
 
     @property
     def exit_names(self) -> np.ndarray:
-        """What took each particle, such as "well 0", "x_high" or "recharge"; empty if nothing did."""
-        wells = [f"well {number}" for number in range(self.exit_well.max(initial=-1) + 1)]
-        codes = np.where(self.exit_well >= 0, self.exit_well + len(EXIT_FACES), self.exit_face)
-        return np.array([*EXIT_FACES, *wells, ""])[codes]
+        """What took each particle, such as "well 0", "river 1", "x_high" or "recharge"; empty if nothing."""
+        names, codes = list(EXIT_FACES), self.exit_face.astype(np.int64)
+        for kind in SINKS:
+            numbers = getattr(self, f"exit_{kind}")
+            taken = np.flatnonzero(numbers >= 0)
+            codes[taken] = len(names) + numbers[taken]
+            names += [f"{kind} {number}" for number in range(numbers.max(initial=-1) + 1)]
+        return np.array([*names, ""])[codes]
 
     @property
     def status_counts(self) -> dict[str, int]:

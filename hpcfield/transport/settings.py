@@ -14,7 +14,7 @@ from hpcfield import checks
 from hpcfield.errors import InputError
 from hpcfield.grid import AXES, Grid
 from hpcfield.labels import dimensions_of, oriented
-from hpcfield.transport.engine.cell_coordinates import describe_domain, frame_of, to_cells
+from hpcfield.transport.engine.cell_coordinates import box_of, describe_domain, frame_of, to_cells
 
 MAX_PARTICLES = 2**31 - 1
 WEAK_WELLS = ("share", "capture", "pass")
@@ -37,6 +37,7 @@ class Settings:
     periodic: Sequence[bool]
     particles: int
     active: np.ndarray | None = None
+    water_table: bool = False
     pools: Pools | None = None  # by default each time has its own layer
     porosity: Any = 1.0
     times: Any = ()
@@ -113,9 +114,23 @@ class Settings:
         return AXES.index(self.plane_axis)
 
     @cached_property
+    def box(self) -> Grid:
+        """The equal cells in which the kernels work."""
+        return box_of(self.grid, self.water_table)
+
+    @property
+    def planes_in_cells(self) -> np.ndarray:
+        if not self.planes.size:
+            return self.planes
+        if self.axis == 2 and (self.water_table or not self.grid.has_flat_layers):
+            cause = "a water table" if self.water_table else "layers whose tops or bottoms are maps"
+            raise InputError(f'planes cannot be normal to z with {cause}; set plane_axis to "x" or "y"')
+        return to_cells("planes", self.grid, self.planes[:, None], [self.axis], self.periodic)[:, 0]
+
+    @cached_property
     def ordered_planes(self) -> tuple[np.ndarray, np.ndarray]:
         """The planes in cells, ascending between −∞ and +∞, and the place of each in that order."""
-        scaled = to_cells("planes", self.grid, self.planes[:, None], [self.axis], self.periodic)[:, 0]
+        scaled = self.planes_in_cells
         return np.concatenate(([-math.inf], np.sort(scaled), [math.inf])), scaled.argsort().argsort()
 
     @cached_property
@@ -125,12 +140,12 @@ class Settings:
 
     @cached_property
     def frame(self) -> np.ndarray:
-        return frame_of(self.grid)
+        return frame_of(self.box)
 
     @cached_property
     def domains(self) -> Callable[[int], np.ndarray]:
         """The kernels' DOMAIN for a limit of steps."""
-        return cache(partial(describe_domain, self.grid, tuple(self.periodic), self.backward, self.axis))
+        return cache(partial(describe_domain, self.box, tuple(self.periodic), self.backward, self.axis))
 
     @cached_property
     def disperses(self) -> bool:

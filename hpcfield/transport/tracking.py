@@ -16,11 +16,10 @@ from hpcfield.flow.boundaries import Well
 from hpcfield.flow.result import Flow
 from hpcfield.grid import Grid
 from hpcfield.random import Stream
+from hpcfield.transport.engine.boxed_flow import boxed, check_fluxes, require_flow
 from hpcfield.transport.engine.loop import ParticleLoop, most_under_way
 from hpcfield.transport.engine.records import PARTICLE, table_columns
-from hpcfield.transport.engine.velocity_field import check_fluxes, require_flow
 from hpcfield.transport.observe.end_states import ending_columns
-from hpcfield.transport.observe.exits import with_exits
 from hpcfield.transport.release.injection import Injector
 from hpcfield.transport.release.source import Box, Source, WellFaces
 from hpcfield.transport.result import Tracks
@@ -31,8 +30,8 @@ _OPTIONS = [
     for field in dataclasses.fields(Settings)
     if field.name not in ("grid", "periodic", "particles", "pools")
 ]
-_NOT_OF_THE_MEDIUM = {"active", "porosity", "times", "planes", "plane_axis", "backward", "max_time"}
-_NOT_OF_THE_MEDIUM |= {"positions", "pathlines", "pathline_vertices", "concentration", "profile"}
+_NOT_OF_THE_MEDIUM = {"active", "water_table", "porosity", "times", "planes", "plane_axis", "backward"}
+_NOT_OF_THE_MEDIUM |= {"max_time", "positions", "pathlines", "pathline_vertices", "concentration", "profile"}
 
 
 def track(
@@ -76,7 +75,9 @@ def track(
     flow : Flow
         The result of `solve_flow`.
     points : array_like, shape (n, dim)
-        Where the particles start [length], the same on every rank. `inject` draws such points.
+        Where the particles start [length], the same on every rank. `inject` draws such points. One above
+        the water table starts at the water table. On a grid of one layer, (x, y) alone is the middle of the
+        saturated thickness.
     porosity : float or map
         θ, above 0 and at most 1.
     times : array_like, default none
@@ -84,7 +85,7 @@ def track(
     planes : array_like, default none
         Coordinates [length] along `plane_axis` at which to note each particle's first crossing.
     plane_axis : {"x", "y", "z"}, default "x"
-        The axis that the planes are normal to.
+        The axis that the planes are normal to. "z" needs flat layers and no water table.
     dispersivity : sequence of floats or maps, optional
         ``(longitudinal, transverse)``, or ``(longitudinal, horizontal, vertical transverse)`` [length].
         One value is enough in one dimension.
@@ -102,7 +103,8 @@ def track(
         Go against the flow. Times still count up from 0.
     weak_wells : {"share", "capture", "pass"}, default "share"
         A well that takes only part of the water in its cell takes the same share of the particles, all of
-        them, or none.
+        them, or none. The same holds for rivers, drains, general heads and fixed-head cells, so "pass" is
+        MODPATH's choice to pass through weak sinks.
     outlet : {"absorbing", "advective"}, default "absorbing"
         A random walk leaves when it first touches an outflow face, or only when the water carries it out.
     max_time : float, optional
@@ -134,7 +136,7 @@ def track(
     -----
     InputWarning
         If many points lie inside the cell of a well whose water they follow. Use ``source={"well": N}``
-        in `inject`.
+        in `inject`. Also if points lie above the water table.
     AccuracyWarning
         If particles reach `max_steps`, or if dispersive cells touch only at their corners.
 
@@ -151,15 +153,18 @@ def track(
     require_flow(flow)
     grid, stream = flow.grid, Stream(seed, realization, "transport")
     with grid.comm.agree_on_errors():
-        points = checks.points("points", points, grid.dim)
+        points = checks.points("points", points, grid.axes_of(points))
         options = {name: given[name] for name in _OPTIONS if name in given}
-        settings = Settings(
-            grid=grid, periodic=flow.periodic, particles=len(points), active=flow.active, **options
-        )
+        settings = _settings(grid, len(points), flow.periodic, options | cells_of_flow(flow))
         check_fluxes(flow)
     check_same_points(grid, points)
-    tracks = ParticleLoop(flow, settings, stream).run(None, points, everywhere=True)
-    return with_exits(flow, tracks, settings.backward, stream)
+    in_box = boxed(flow)
+    return ParticleLoop(in_box, settings, stream).run(None, in_box.starts(points)[0], everywhere=True)
+
+
+def cells_of_flow(flow: Flow) -> dict[str, Any]:
+    """The fields of `Settings` that a flow gives."""
+    return {"active": flow.active, "water_table": flow.saturation is not None}
 
 
 def medium_settings(
@@ -169,7 +174,7 @@ def medium_settings(
     for name in options:
         checks.choice("option", name, [each for each in _OPTIONS if each not in _NOT_OF_THE_MEDIUM])
     check_fluxes(flow)
-    given = {"porosity": porosity, "active": flow.active, **options, **more}
+    given = {"porosity": porosity, **cells_of_flow(flow), **options, **more}
     return _settings(flow.grid, particles, flow.periodic, given)
 
 
@@ -206,8 +211,8 @@ def check_transport(
         Those of the flow. If they are given, a source at a well must name one whose water the particles
         can follow.
     **options
-        Porosity and the keywords of `track`, but for seed and realization; and `active`, the flags of the
-        cells in which maps must hold proper values.
+        Porosity and the keywords of `track`, but for seed and realization; `active`, the flags of the
+        cells in which maps must hold proper values; and `water_table`, whether the flow has one.
     """
     with grid.comm.agree_on_errors():
         injector = Injector(grid, particles, injection, source)
@@ -252,9 +257,15 @@ def transport_memory(
     copies = sum(each.size > 1 for each in maps) * (settings.active is not None)
     sinks = settings.active is not None or bool(wells)
     per_cell = 11 + 8 * (copies + sinks) + 9 * times * settings.concentration
+    shaped = settings.box is not grid
+    if shaped:  # sides, volumes, capacities, sinks and discharges; the walk's metric; the search for heights
+        per_cell += 8 * (7 + dim + (dim + 3) * settings.disperses)
+        per_particle += 8 * (6 * dim + 8) + 10 * grid.cells[-1] * (dim == 3)
+        batch += most_under_way(settings) * times * 8 * (6 * dim + 8)
     padded = math.prod(n + 2 for n in grid.block_shape)
     walk = (4 * (table_columns(dim) + dim) + 16) * padded * settings.disperses
     weights = 32 * math.prod(injector.region.shape) if isinstance(injector.region, Box) else 0
+    weights = 160 * cells if shaped and weights else weights
     profile = 32 * times * grid.cells[0] * settings.profile
     return int(particles * per_particle + max(weights, batch + lines + cells * per_cell + walk + profile))
 

@@ -51,11 +51,8 @@ def place_columns(grid: Grid) -> list[str]:
     return list(AXES[: 2 if grid.cells[2:] == (1,) and not grid.has_equal_cells else grid.dim])
 
 
-def read_points(points: Any, grid: Grid) -> np.ndarray:
-    """The places that a study lists, or those in a table such as {file = "wells.csv"}.
-
-    On a grid of one layer, (x, y) alone stands for the middle of that layer.
-    """
+def listed_points(points: Any, grid: Grid) -> np.ndarray:
+    """The places that a study lists, or those in a table such as {file = "wells.csv"}; perhaps without z."""
     if isinstance(points, dict):
         known = ["file", "coordinates", *keys_of(hpcfield.io.read_coordinates, "path", "columns")]
         require_known(points, known, "points")
@@ -67,7 +64,12 @@ def read_points(points: Any, grid: Grid) -> np.ndarray:
             points = call(
                 hpcfield.io.read_coordinates, "points", {renamed.get(k, k): table[k] for k in table}
             )
-    places = checks.points("points", points, grid.axes_of(points))
+    return checks.points("points", points, grid.axes_of(points))
+
+
+def read_points(points: Any, grid: Grid) -> np.ndarray:
+    """The same with every axis. On a grid of one layer, (x, y) alone stands for the middle of that layer."""
+    places = listed_points(points, grid)
     if places.shape[1] == grid.dim:
         return places
     return np.column_stack([places, grid.from_cells(grid.to_cells(places))[:, 2]])

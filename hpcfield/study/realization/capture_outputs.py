@@ -1,9 +1,19 @@
-"""What the transport stage leaves of capture zones, and of the wells and faces that took its particles."""
+"""What the transport stage leaves of capture zones, and of the sinks and faces that took its particles."""
+
+from typing import Any
 
 from hpcfield.study.realization.outputs import Output, flags
-from hpcfield.transport.result import EXIT_FACES
+from hpcfield.transport.result import EXIT_FACES, SINKS
 
 CAPTURE_TIMES = "transport.capture_times"
+SINK_KEYS = {f"{kind}s": f"flow.{kind}s" for kind in SINKS[1:]}
+
+
+def _taken_by(kind: str) -> Output:
+    name, description = f"exit_{kind}", f"number of the {kind.replace('_', ' ')} that took the particle"
+    more: dict[str, Any] = {"needs": SINK_KEYS[f"{kind}s"], "dtype": "i4", "at_sites": True}
+    return Output(name, "particle", description, "", lambda o: getattr(o.tracks, name), "exits", **more)
+
 
 # fmt: off
 EXIT_OUTPUTS = (
@@ -11,6 +21,7 @@ EXIT_OUTPUTS = (
            lambda o: o.tracks.exit_well, "exits", dtype="i4"),
     Output("exit_face", "particle", "face by which the particle left", "", lambda o: o.tracks.exit_face,
            "exits", dtype="i1", attributes=flags(dict(enumerate(EXIT_FACES)))),
+    *map(_taken_by, SINKS[1:]),
 )
 ZONE_OUTPUTS = (
     Output("capture_volume", "well capture_time", "volume of the capture zone, which in 2-D is its area", "V",

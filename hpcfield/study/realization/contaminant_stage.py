@@ -13,6 +13,7 @@ from hpcfield.study.config.schema import CONCENTRATION_TIMES
 from hpcfield.study.realization.outputs import YES_OR_NO, Coordinate, Outcome, Output
 from hpcfield.study.realization.stage import Setup, Stage, block_bytes
 from hpcfield.transport.contaminant import LastingSource
+from hpcfield.transport.engine.boxed_flow import boxed
 
 _FEW_PARTICLES = 10
 _MAPS, _MAPPED_LIMIT = "contaminant.map_times", "contaminant.map_times and limit"
@@ -101,7 +102,8 @@ class ContaminantStage(Stage):
         return own + self._transport.memory(grid)
 
     def run(self, outcome: Outcome) -> None:
-        ids, points = self._transport.starts(outcome)
+        in_box = boxed(outcome.flow)
+        ids, points = self._transport.starts(in_box, outcome.realization)
         stream = Stream(self._seed, outcome.realization, "contaminant")
-        outcome.concentrations = self._source.run(outcome.flow, outcome.settings, ids, points, stream)
+        outcome.concentrations = self._source.run(in_box, outcome.settings, ids, points, stream)
         outcome.limit = self._limit

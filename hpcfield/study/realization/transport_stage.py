@@ -11,28 +11,32 @@ from hpcfield.errors import InputError
 from hpcfield.flow.result import Flow
 from hpcfield.grid import Grid
 from hpcfield.random import Stream
+from hpcfield.study.config.inputs import listed_points
 from hpcfield.study.config.models import Table
 from hpcfield.study.config.schema import TransportSection
-from hpcfield.study.realization.capture_outputs import CAPTURE_TIMES, EXIT_OUTPUTS, ZONE_OUTPUTS
+from hpcfield.study.realization.capture_outputs import CAPTURE_TIMES, EXIT_OUTPUTS, SINK_KEYS, ZONE_OUTPUTS
 from hpcfield.study.realization.outputs import YES_OR_NO, Coordinate, Outcome, Output, flags
-from hpcfield.study.realization.stage import Setup, Stage, block_bytes, read_map, read_points
+from hpcfield.study.realization.stage import Setup, Stage, block_bytes, read_map
 from hpcfield.transport.capture import Zoning
+from hpcfield.transport.engine.boxed_flow import BoxedFlow, boxed
 from hpcfield.transport.engine.cell_coordinates import to_cells
+from hpcfield.transport.engine.cell_shapes import CellShapes
 from hpcfield.transport.engine.loop import ParticleLoop
 from hpcfield.transport.engine.migration import in_order
-from hpcfield.transport.observe.exits import loses_to_recharge, with_exits
 from hpcfield.transport.observe.plume import mean_and_variance
-from hpcfield.transport.release.injection import Injector
+from hpcfield.transport.release.injection import Drawn, Injector
 from hpcfield.transport.release.source import Source
 from hpcfield.transport.result import Status, Tracks
 from hpcfield.transport.settings import Settings
-from hpcfield.transport.tracking import check_transport, transport_memory
+from hpcfield.transport.tracking import cells_of_flow, check_transport, transport_memory
 
 _BY_CELL = ("porosity", "retardation", "diffusion")
 _TIMES, _PLANES, _PATHLINES = "transport.times", "transport.planes", "transport.pathlines"
 _ZONING = ("capture_times", "capture_resolution")
 _OF_A_RELEASE = ("source", "times", "planes", "pathlines", "backward", "max_time", "decay")
 _UNTIL_COMPLETE = {"ancillary_variables": "plume_complete"}
+
+Starts = tuple[np.ndarray | None, np.ndarray]  # this rank's numbers and points in the box, or None and all
 
 
 def _tracked(name: str, dimensions: str, description: str, units: str, **more: Any) -> Output:
@@ -103,32 +107,39 @@ class Tracker:
     ) -> None:
         self._grid, self._particles, self._endpoints = grid, particles, endpoints
         self._injector = Injector(grid, particles, injection, source)
-        self._listed = None if points is None else Release(points.mean(0), points.var(0), points)
+        self._listed = points
 
     def settings(self, flow: Flow, **options: Any) -> Settings:
         """Porosity and the options of `track`, checked for every flow with these sides and active cells."""
         fixed: dict[str, Any] = {"grid": self._grid, "periodic": flow.periodic, "particles": self._particles}
         with self._grid.comm.agree_on_errors():
-            return Settings(**fixed, active=flow.active, **options)
+            return Settings(**fixed, **cells_of_flow(flow), **options)
 
     def run(self, flow: Flow, settings: Settings, seed: int, realization: int) -> tuple[Release, Tracks]:
-        if self._listed and self._listed.points is not None:
-            release, ids, points = self._listed, None, self._listed.points
+        in_box, comm, count = boxed(flow), self._grid.comm, self._particles
+        if self._listed is not None:
+            ids, (points, starts) = None, in_box.starts(self._listed)
+            release = Release(starts.mean(0), starts.var(0), starts)
         else:
-            ids, points, moments = self._injector.draw(flow, Stream(seed, realization, "injection"))
-            comm, count = self._grid.comm, self._particles
-            whole = in_order(comm, [ids], [points], count, everywhere=False) if self._endpoints else None
-            release = Release(*mean_and_variance(comm, ids.size, count, moments[0], moments[1]), whole)
-        stream = Stream(seed, realization, "transport")
-        detailed = self._endpoints or loses_to_recharge(flow, settings.backward)
-        tracks = ParticleLoop(flow, settings, stream).run(ids, points, everywhere=False, detailed=detailed)
-        return release, with_exits(flow, tracks, settings.backward, stream) if detailed else tracks
+            drawn = self._injector.draw(in_box, Stream(seed, realization, "injection"))
+            whole = in_order(comm, [drawn.ids], [drawn.points], count, False) if self._endpoints else None
+            release = Release(*mean_and_variance(comm, drawn.ids.size, count, *drawn.moments), whole)
+            ids, points = self._settled(in_box, drawn)
+        loop = ParticleLoop(in_box, settings, Stream(seed, realization, "transport"))
+        return release, loop.run(ids, points, everywhere=False, detailed=self._endpoints)
 
-    def starts(self, flow: Flow, seed: int, realization: int) -> tuple[np.ndarray | None, np.ndarray]:
-        """The numbers and points of this rank's particles, as `run` releases them; or None and all points."""
-        if self._listed and self._listed.points is not None:
-            return None, self._listed.points
-        return self._injector.draw(flow, Stream(seed, realization, "injection"))[:2]
+    def starts(self, in_box: BoxedFlow, seed: int, realization: int) -> Starts:
+        """The particles as `run` releases them."""
+        if self._listed is not None:
+            return None, in_box.starts(self._listed)[0]
+        return self._settled(in_box, self._injector.draw(in_box, Stream(seed, realization, "injection")))
+
+    def _settled(self, in_box: BoxedFlow, drawn: Drawn) -> Starts:
+        """Points in dry cells go down to the water table, which another rank may hold."""
+        if not (in_box.shapes and in_box.shapes.has_dry):
+            return drawn.ids, drawn.in_box
+        points = in_order(self._grid.comm, [drawn.ids], [drawn.points], self._particles, everywhere=True)
+        return None, in_box.starts(points)[0]
 
 
 class _ByFacies(NamedTuple):
@@ -150,6 +161,7 @@ class TransportStage(Stage):
         self._periodic, units = setup.stages["flow"].solver.periodic, setup.stages["field"].source.units
         self.has = {_TIMES: table.times, _PLANES: table.planes, _PATHLINES: table.pathlines}
         self.has[CAPTURE_TIMES], wells = table.capture_times, setup.stages["flow"].options["wells"]
+        self.has |= {key: setup.site.options.get(kind) for kind, key in SINK_KEYS.items()}
         self._release, self._zoning = table.given("injection", "source"), _zoning(table, wells)
         options = table.model_dump(
             exclude_none=True, exclude={"particles", "points", *self._release, *_ZONING}
@@ -160,7 +172,7 @@ class TransportStage(Stage):
             options[name] = name in setup.wanted and bool(table.times)
         self._options = _with_properties(options, lambda name, value: _property(name, value, setup, units))
         self._by_facies, self._subgrid = "facies" in setup.wanted, setup.stages["field"].source.subgrid
-        points = _listed_points(table, grid, self._periodic)
+        points = _listed_points(table, setup, self._periodic)
         particles = table.particles if points is None else len(points)
         self.particles = particles
         if particles is None:
@@ -170,14 +182,16 @@ class TransportStage(Stage):
             raise InputError("backward tracking needs a source or points, or it would end at once")
         if table.max_time is not None and max(setup.study.output.breakthrough_times or [0]) > table.max_time:
             raise InputError(f"output.breakthrough_times pass transport.max_time, {table.max_time}")
+        self._water_table = setup.site.options.get("water_table") is not None
         flow = {"periodic": self._periodic, "active": setup.active, "wells": wells}
+        flow["water_table"] = self._water_table
         for unit in range(units if self._by_facies else 1):
             check_transport(grid, particles, **flow, **self._release, **self._in(unit))
         origin = self._release if points is None else {"points": points}
         self._tracker = Tracker(
             grid, particles, endpoints=bool({"endpoints", "exits", "steps"} & setup.wanted), **origin
         )
-        self._has_inactive = setup.active is not None
+        self._has_sinks = setup.active is not None or any(map(setup.site.options.get, SINK_KEYS))
         self._settings: Any = None  # kept from the first realization on, unless they follow its own fields
 
     def _in(self, facies: Any) -> Table:
@@ -203,15 +217,16 @@ class TransportStage(Stage):
             return np.full(grid.block_shape, 1e-3) if isinstance(value, np.ndarray) else value
 
         options = _with_properties(self._in(0), typical) | self._release
-        options["active"] = np.ones(grid.block_shape, bool) if self._has_inactive else None
+        options["active"] = np.ones(grid.block_shape, bool) if self._has_sinks else None
+        options["water_table"] = self._water_table
         tracking = transport_memory(grid, self.particles or 1, periodic=self._periodic, **options)
         layers = len(self._table.times) * self._maps_plume + (self._zoning.layers if self._zoning else 0)
         zones = self._zoning.memory(grid) if self._zoning else 0
         fine = 2 * grid.dim + 3 if self._subgrid else 0  # for a dispersivity that follows each cell's flux
         return tracking + zones + block_bytes(grid) * (HELD_TERMS * layers + fine)
 
-    def starts(self, outcome: Outcome) -> tuple[np.ndarray | None, np.ndarray]:
-        return self._tracker.starts(outcome.flow, self._seed, outcome.realization)
+    def starts(self, in_box: BoxedFlow, realization: int) -> Starts:
+        return self._tracker.starts(in_box, self._seed, realization)
 
     def run(self, outcome: Outcome) -> None:
         settings = self._settings
@@ -269,12 +284,15 @@ def _property(name: str, value: Any, setup: Setup, units: int) -> Any:
     return _ByFacies(np.array([checks.finite(name, item) for item in value]))
 
 
-def _listed_points(settings: TransportSection, grid: Grid, periodic: tuple[bool, ...]) -> np.ndarray | None:
-    points = settings.points
+def _listed_points(settings: TransportSection, setup: Setup, periodic: tuple[bool, ...]) -> np.ndarray | None:
+    points, grid = settings.points, setup.grid
     if points is None:
         return None
     if settings.particles is not None or settings.source is not None:
         raise InputError("points lists every particle, so leave out particles and source")
-    points = read_points(points, grid)
-    to_cells("points", grid, points, range(grid.dim), periodic)
+    points = listed_points(points, grid)
+    if grid.has_flat_layers:
+        to_cells("points", grid, points, range(points.shape[1]), periodic)
+    else:
+        CellShapes(grid, periodic, setup.active, None).count(points)
     return points

@@ -70,8 +70,9 @@ def receptors(result: Result, place: str) -> list[tuple[int, str]]:
     if place == "plane":
         axis = result.study["transport"]["plane_axis"]
         return [(number, f"{axis} = {plane:.10g}") for number, plane in enumerate(result["plane"][:])]
-    wells = enumerate(result.study["flow"]["wells"])
-    return [(number, f"well {number}") for number, well in wells if _ever_pumps(result, number, well["rate"])]
+    listed = result.study.get("flow", {}).get("wells", ())
+    rates = result["well_rate"][:] if "well_rate" in result else [well["rate"] for well in listed]
+    return [(n, f"well {n}") for n, rate in enumerate(rates) if _ever_pumps(result, n, rate)]
 
 
 def _ever_pumps(result: Result, number: int, rate: float) -> bool:

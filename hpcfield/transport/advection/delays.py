@@ -24,7 +24,7 @@ class Delays(NamedTuple):
     """What the kernel needs to draw the factors."""
 
     dispersivity: np.ndarray  # α: one value, or one for each cell of the block
-    spacing: tuple[float, ...]
+    sides: tuple[np.ndarray, ...]  # of the cells along each axis, in the same form
 
 
 @kernel(bare=True)
@@ -42,9 +42,13 @@ def time_factor(lanes: Any, domain: Any, delays: Any, span: Vector, ends: Sequen
     A leg that an event has interrupted keeps its factor in `lanes.delay`, and draws nothing. So a particle's
     times do not depend on when it is looked at.
     """
-    values, cell = delays.dispersivity, lanes.cell[: len(ends)]
-    (alpha,) = if_any(values.size > 1, lambda: [values[flat_index(cell, domain.stride)]], values.first())
-    chord = [(end - lanes.offset[axis]) * delays.spacing[axis] for axis, end in enumerate(ends)]
+
+    def in_cell(values: Any) -> Vector:
+        cell = lanes.cell[: len(ends)]
+        return if_any(values.size > 1, lambda: [values[flat_index(cell, domain.stride)]], values.first())[0]
+
+    alpha = in_cell(delays.dispersivity)
+    chord = [(end - lanes.offset[axis]) * in_cell(delays.sides[axis]) for axis, end in enumerate(ends)]
     squared = where(span < math.inf, minimum(alpha * alpha / dot(chord, chord), _WIDEST**2), 0.0)
     ratio = next_stage(sqrt(squared.astype(np.float32)))
     fresh, before = lanes.delay == 0.0, lanes.generator[:]

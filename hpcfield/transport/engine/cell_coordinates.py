@@ -2,11 +2,12 @@
 
 import functools
 from collections.abc import Sequence
+from typing import Protocol
 
 import numpy as np
 
 from hpcfield.errors import InputError
-from hpcfield.flow.result import Flow
+from hpcfield.geometry import place_among
 from hpcfield.grid import AXES, Grid
 from hpcfield.jit.decorators import kernel
 from hpcfield.jit.simd import fma
@@ -14,6 +15,20 @@ from hpcfield.parallel.decomposition.halo import exchange_halo
 from hpcfield.transport.engine.records import DOMAIN, table_columns
 
 MAX_LAP = 2.0**40  # cells; how far along a periodic axis a coordinate may be
+
+
+class Domain(Protocol):
+    """A grid, and whether each of its axes wraps round. A flow is one."""
+
+    @property
+    def grid(self) -> Grid: ...
+    @property
+    def periodic(self) -> tuple[bool, ...]: ...
+
+
+def box_of(grid: Grid, water_table: bool) -> Grid:
+    """The equal cells in which the kernels work: the grid itself, or else as many unit cubes."""
+    return grid if grid.has_equal_cells and not water_table else Grid(grid.cells, comm=grid.comm)
 
 
 def to_cells(
@@ -24,7 +39,13 @@ def to_cells(
     for column, axis in enumerate(axes):
         start, letter = grid.origin[axis], AXES[axis]
         low, high = (-MAX_LAP, MAX_LAP) if periodic[axis] else (0.0, float(grid.cells[axis]))
-        scaled[:, column] = cells = grid.in_cells(axis, values[:, column])
+        if periodic[axis] and grid.steps[axis] is None:
+            laps = np.floor((values[:, column] - start) / grid.lengths[axis])
+            cells = grid.in_cells(axis, values[:, column] - laps * grid.lengths[axis])
+            cells += laps * grid.cells[axis]
+        else:
+            cells = grid.in_cells(axis, values[:, column])
+        scaled[:, column] = cells
         if cells.size and not low <= cells.min() <= cells.max() <= high:
             outside = int(np.argmax((cells < low) | (cells > high)))
             raise InputError(
@@ -35,19 +56,25 @@ def to_cells(
     return scaled
 
 
-def with_ghost_cells(flow: Flow, flags: np.ndarray | bool) -> np.ndarray:
-    """Flags of this rank's cells and of one layer round them, false beyond the domain. All ranks call it."""
-    grid = flow.grid
-    padded = np.pad(np.broadcast_to(flags, grid.block_shape), 1)
-    exchange_halo(grid.comm, grid.partition, padded, flow.periodic[::-1])
+def along_axis(grid: Grid, axis: int, counts: np.ndarray, periodic: bool) -> np.ndarray:
+    """The inverse of `to_cells` along one axis of any widths."""
+    laps = np.floor(counts / grid.cells[axis]) if periodic else 0.0
+    return place_among(grid.edges(axis), counts - laps * grid.cells[axis]) + laps * grid.lengths[axis]
+
+
+def with_ghost_cells(domain: Domain, values: np.ndarray | bool) -> np.ndarray:
+    """Values of this rank's cells and of one layer round them, zero beyond the domain. All ranks call it."""
+    grid = domain.grid
+    padded = np.pad(np.broadcast_to(values, grid.block_shape), 1)
+    exchange_halo(grid.comm, grid.partition, padded, domain.periodic[::-1])
     return padded
 
 
-def ghost_index(flow: Flow, cells: np.ndarray) -> tuple[np.ndarray, ...]:
+def ghost_index(domain: Domain, cells: np.ndarray) -> tuple[np.ndarray, ...]:
     """The index into `with_ghost_cells` of unwrapped cells, (n, axis), that are in the block or touch it."""
-    grid = flow.grid
+    grid = domain.grid
     index = cells.astype(np.int64) - [part.start - 1 for part in grid.block[::-1]]
-    return tuple(np.where(flow.periodic, index % grid.cells, index).T[::-1])
+    return tuple(np.where(domain.periodic, index % grid.cells, index).T[::-1])
 
 
 def from_cells(grid: Grid, scaled: np.ndarray) -> np.ndarray:

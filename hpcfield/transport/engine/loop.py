@@ -11,12 +11,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hpcfield.errors import AccuracyWarning, InputError
-from hpcfield.flow.result import Flow
 from hpcfield.jit.lane_code import WIDTH
 from hpcfield.parallel.threads import parallel_for
 from hpcfield.random import Stream
 from hpcfield.transport.advection.delays import Delays
 from hpcfield.transport.advection.legs import advect, advect_with_delays
+from hpcfield.transport.engine.boxed_flow import BoxedFlow
 from hpcfield.transport.engine.cell_coordinates import from_cells
 from hpcfield.transport.engine.migration import merged, migrate
 from hpcfield.transport.engine.records import PARTICLE, Observer
@@ -25,11 +25,12 @@ from hpcfield.transport.observe.end_states import (
     LABEL,
     STATUSES,
     TIME,
+    describe_endings,
     ending_columns,
     remove_ended,
     sorted_endings,
 )
-from hpcfield.transport.observe.exits import loses_to_recharge
+from hpcfield.transport.observe.exits import Exits, loses_to_recharge
 from hpcfield.transport.observe.plume import Plume, no_plume
 from hpcfield.transport.release.initial_state import Starts, launch, own_starts
 from hpcfield.transport.release.well_warning import warn_of_starts_in_wells
@@ -75,11 +76,13 @@ def _max_steps(settings: Settings, walks: bool) -> int:
 class ParticleLoop:
     """The particles of one flow. Every rank makes one and calls its methods together."""
 
-    def __init__(self, flow: Flow, settings: Settings, stream: Stream) -> None:
-        self._flow, self._settings, grid = flow, settings, flow.grid
-        self._field, self._events = velocity_field(flow, settings), settings.events
+    def __init__(self, boxed: BoxedFlow, settings: Settings, stream: Stream) -> None:
+        (flow, shapes), grid = boxed, boxed.flow.grid
+        self._boxed, self._flow, self._shapes, self._settings = boxed, flow, shapes, settings
+        self._field, self._events = velocity_field(boxed, settings), settings.events
+        self._exits = Exits(flow, settings.backward, stream)
         walks, wells = grid.comm.any(settings.disperses), grid.comm.any(len(flow.well_cells))
-        wells = wells or loses_to_recharge(flow, settings.backward)
+        wells = wells or bool(flow.exchanges) or loses_to_recharge(flow, settings.backward)
         self._wells = wells, stream.child("wells").key if wells else 0
         self._max_steps = _max_steps(settings, walks)
         self._domains = settings.domains(self._max_steps)
@@ -89,14 +92,15 @@ class ParticleLoop:
         if walks:
             self._prepare_walk(stream)
         elif grid.comm.any(settings.streamline_dispersivity.any()):
-            delays = Delays(settings.streamline_dispersivity, tuple(grid.spacing))
+            sides = map(shapes.flat, shapes.sides) if shapes else np.array(grid.spacing)[:, None]
+            delays = Delays(settings.streamline_dispersivity, tuple(sides))
             self._move = partial(advect_with_delays, delays, stream.child("delays").key)
 
     def _prepare_walk(self, stream: Stream) -> None:
         from hpcfield.transport.random_walk.step import RandomWalk
 
         settings = self._settings
-        self._move = RandomWalk(settings.for_walk(), self._domains, self._field, stream)
+        self._move = RandomWalk(settings.for_walk(), self._domains, self._field, self._shapes, stream)
         self._grain = max(2 * WIDTH, self._grain // _WALK_COST)
         if settings.max_time is None and not self._move.has_way_out:
             if settings.planes.size and not settings.times.size:
@@ -109,15 +113,16 @@ class ParticleLoop:
     ) -> Tracks:
         """Follow this rank's points, which have the numbers `ids`; or with None, its share of all points.
 
-        What `Tracks` lists by particle is empty but on rank 0, unless wanted `everywhere`. Its `steps` and
-        `position` may be empty unless `detailed`.
+        The points are in the box, as `BoxedFlow.starts` gives them. What `Tracks` lists by particle is empty
+        but on rank 0, unless wanted `everywhere`. Steps, positions and exits may be empty unless `detailed`.
         """
-        settings, starts = self._settings, own_starts(self._flow, self._domains, ids, points)
+        settings, starts = self._settings, own_starts(self._boxed, self._domains, ids, points)
         warn_of_starts_in_wells(self._flow, settings, starts.places)
-        plume = Plume(settings) if settings.times.size else None
-        endings = self._follow(
-            starts, ending_columns(settings, detailed or settings.pathlines.size > 0), plume
-        )
+        plume = Plume(settings, self._shapes) if settings.times.size else None
+        detailed = detailed or settings.pathlines.size > 0 or loses_to_recharge(self._flow, settings.backward)
+        endings = self._follow(starts, ending_columns(settings, detailed), plume)
+        for rows in endings if detailed else ():
+            describe_endings(rows, settings.grid.dim, self._exits, self._shapes)
         fields, given_up = sorted_endings(settings, endings, everywhere, self._no_outlet)
         if given_up:
             warnings.warn(
@@ -149,6 +154,9 @@ class ParticleLoop:
         starts = starts.part(np.isin(starts.ids, ids))
         lines[ids.searchsorted(starts.ids), 0, :-1], lines[:, 0, -1] = starts.places, 0.0
         self._follow(starts, last.shape[1], None, _Lines(ids, strides, lines))
+        if self._shapes:
+            own = ~np.isnan(lines[..., 0])
+            lines[own, :-1] = self._shapes.place(lines[own, :-1])
         lines = merged(grid.comm, lines)
         ends = np.isfinite(lines[..., -1]).sum(axis=1)
         lines[np.arange(ids.size), ends] = np.column_stack([last[:, -grid.dim :], last[:, TIME]])

@@ -68,8 +68,8 @@ class VelocityField(NamedTuple):
     """Flat arrays over this rank's block. One with a single value stands for a constant."""
 
     flux: tuple[np.ndarray, ...]
-    capacity: np.ndarray  # porosity times retardation
-    # The rate at which wells take particles, infinite where they take all. Empty if it is all zero. It is −∞
+    capacity: np.ndarray  # porosity times retardation; see also `boxed_flow`
+    # The rate at which sinks take particles, infinite where they take all. Empty if it is all zero. It is −∞
     # in an inactive cell, which water enters only to leave the aquifer, as recharge does when followed back.
     sink: np.ndarray
 

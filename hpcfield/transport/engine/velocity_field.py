@@ -1,42 +1,41 @@
 """A flow field as the tracking kernels read it, without copying its fluxes."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
-from hpcfield.errors import InputError
 from hpcfield.flow.result import Flow
-from hpcfield.grid import AXES
+from hpcfield.transport.engine.boxed_flow import BoxedFlow
 from hpcfield.transport.engine.records import VelocityField
 from hpcfield.transport.settings import Settings
 
-_LEAK = 1e-9  # a pumped cell that lets less than this share of its water go on takes every particle
+_LEAK = 1e-9  # a cell with a sink that lets less than this share of its water go on takes every particle
 
 
-def require_flow(flow: Flow) -> None:
-    if not isinstance(flow, Flow):
-        raise InputError(f"flow must be what solve_flow returns, not {type(flow).__name__}")
+def exchanges_of(flow: Flow) -> Iterator[tuple[str, int, np.ndarray, np.ndarray]]:
+    """The kind, number, cells and rates of each river, drain, general head and set of fixed heads."""
+    for kind, objects in flow.exchanges.items():
+        for number, (cells, rates) in enumerate(objects):
+            yield kind, number, np.asarray(cells, np.int64), np.asarray(rates)
 
 
-def check_fluxes(flow: Flow) -> None:
-    shape, dim = flow.grid.block_shape, flow.grid.dim
-    for axis, flux in enumerate(flow.flux[::-1]):  # the kernels check no bounds
-        wanted = (*shape[:axis], shape[axis] + 1, *shape[axis + 1 :])
-        if flux.shape != wanted and 0 not in shape:
-            raise InputError(
-                f"the flux along {AXES[dim - 1 - axis]} must have shape {wanted}, not {flux.shape}"
-            )
-
-
-def velocity_field(flow: Flow, settings: Settings) -> VelocityField:
+def capacity_of(boxed: BoxedFlow, settings: Settings) -> np.ndarray:
+    """`VelocityField.capacity`."""
     unretarded = settings.retardation.size == 1 and settings.retardation[0] == 1
     capacity = settings.porosity if unretarded else settings.porosity * settings.retardation
+    return capacity * boxed.shapes.volumes.ravel() if boxed.shapes else capacity
+
+
+def velocity_field(boxed: BoxedFlow, settings: Settings) -> VelocityField:
+    flow, capacity = boxed.flow, capacity_of(boxed, settings)
     lost = np.zeros(0) if flow.recharge is None or settings.backward else np.maximum(-flow.recharge, 0.0)
-    has_sinks = flow.active is not None or len(flow.well_cells) > 0 or lost.any()
+    in_cells = len(flow.well_cells) > 0 or any(cells.size for _, _, cells, _ in exchanges_of(flow))
+    has_sinks = flow.active is not None or in_cells or lost.any()
     sink = np.zeros(math.prod(flow.grid.block_shape) if has_sinks else 0)
-    if len(flow.well_cells):
-        cells, pumping = _wells(flow, settings)
-        sink[cells] = pumping / capacity[np.minimum(cells, capacity.size - 1)]
+    if in_cells:
+        cells, taken = _sinks(flow, settings)
+        sink[cells] = taken / capacity[np.minimum(cells, capacity.size - 1)]
     if lost.any():
         sink += lost.reshape(-1) / capacity
     if flow.active is not None:
@@ -46,14 +45,14 @@ def velocity_field(flow: Flow, settings: Settings) -> VelocityField:
     )
 
 
-def _wells(flow: Flow, settings: Settings) -> tuple[np.ndarray, np.ndarray]:
-    """The cells where wells take particles, and the pumping per volume in each."""
+def _sinks(flow: Flow, settings: Settings) -> tuple[np.ndarray, np.ndarray]:
+    """The cells where wells, rivers and the like take particles, and the water per volume that they take."""
     grid, sign = flow.grid, -1.0 if settings.backward else 1.0
-    cells, sinks = (
-        np.asarray(flow.well_cells, np.int64),
-        -sign * np.asarray(flow.well_rates) / math.prod(grid.spacing),
-    )
-    cells, sinks = cells[sinks > 0], sinks[sinks > 0]
+    parts = [(np.asarray(flow.well_cells, np.int64), flow.well_rates), *(e[2:] for e in exchanges_of(flow))]
+    cells, rates = map(np.concatenate, zip(*parts, strict=True))
+    sinks = -sign * rates / math.prod(grid.spacing)
+    cells, which = np.unique(cells[sinks > 0], return_inverse=True)
+    sinks = np.bincount(which, sinks[sinks > 0])
     low = np.array(np.unravel_index(cells, grid.block_shape))
     leak = np.zeros(cells.size)
     for axis, (flux, spacing) in enumerate(zip(flow.flux, grid.spacing, strict=True)):

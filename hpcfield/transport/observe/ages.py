@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpcfield.flow.result import Flow
+from hpcfield.transport.engine.boxed_flow import BoxedFlow
+from hpcfield.transport.engine.velocity_field import capacity_of
 from hpcfield.transport.settings import Pools, Settings
 
 _LEAST_STEPS = 16  # in an interval
@@ -37,12 +38,13 @@ class AgeIntervals:
         self._inside, self._ends = inside[:, used], np.column_stack([edges[:-1], edges[1:]])[used]
         self.count = len(self._ends)
 
-    def steps(self, flow: Flow, settings: Settings) -> AgeSteps:
+    def steps(self, boxed: BoxedFlow, settings: Settings) -> AgeSteps:
         """Each lasts about as long as a particle takes to cross a cell. All ranks call it.
 
         A particle that is old and still inside must be slow, so the steps may grow with age.
         """
-        crossing, growth = _crossing_time(flow, settings) if self.count else 0.0, 0.5 / max(flow.grid.cells)
+        crossing = _crossing_time(boxed, settings) if self.count else 0.0
+        growth = 0.5 / max(settings.grid.cells)
         crossing, rows = min(crossing, 0.25 / settings.decay if settings.decay else math.inf), []
         for interval, (age, end) in enumerate(self._ends.tolist()):
             longest = (end - age) / _LEAST_STEPS
@@ -63,11 +65,13 @@ class AgeIntervals:
         return sums
 
 
-def _crossing_time(flow: Flow, settings: Settings) -> float:
+def _crossing_time(boxed: BoxedFlow, settings: Settings) -> float:
     """Of a cell by the faster water, as a power of 2, so that the ranks' rounding does not change it."""
+    flow, shapes = boxed
     rate = sum(
         np.abs(flux).ravel() / side for flux, side in zip(flow.velocity(), flow.grid.spacing, strict=True)
     )
-    rate = rate / (settings.porosity * settings.retardation)
-    total, squares = flow.grid.comm.sum(np.array([rate.sum(), rate @ rate]))
+    rate = rate / capacity_of(boxed, settings)
+    water = rate * (shapes.volumes * shapes.wet).ravel() if shapes else rate
+    total, squares = flow.grid.comm.sum(np.array([water.sum(), water @ rate]))
     return 2.0 ** math.floor(math.log2(total / squares) + 0.3) if squares > 0 else math.inf

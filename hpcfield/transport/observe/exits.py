@@ -1,14 +1,16 @@
-"""Which well or face took each particle, judged from where its track ended."""
+"""Which face, well, river or other sink took each particle, judged by the rank on which its track ended.
 
-import dataclasses
-import itertools
+An exit's code is −1 for none, an index into EXIT_FACES, or beyond those a sink's number and kind.
+"""
+
 import math
 
 import numpy as np
 
 from hpcfield.flow.result import Flow
 from hpcfield.random import Stream
-from hpcfield.transport.result import EXIT_FACES, Status, Tracks
+from hpcfield.transport.engine.velocity_field import exchanges_of
+from hpcfield.transport.result import EXIT_FACES, SINKS, Status
 
 _RECHARGE = EXIT_FACES.index("recharge")
 _ON_FACE = 1e-4  # cells
@@ -19,82 +21,83 @@ def loses_to_recharge(flow: Flow, backward: bool) -> bool:
     return flow.recharge is not None and not backward and flow.grid.comm.any((flow.recharge < 0).any())
 
 
-def with_exits(flow: Flow, tracks: Tracks, backward: bool, stream: Stream) -> Tracks:
-    """The tracks with `exit_well` and `exit_face`. All ranks call it, and some may hold no particles.
-
-    The kernels report every sink inside a cell as CAPTURED. Those that recharge took become EXITED here, as
-    they are in 3-D, where it crosses a face.
-    """
-    status = tracks.status.copy()
-    well, face = np.full(status.size, -1, np.int32), np.full(status.size, -1, np.int8)
-    exited = status == Status.EXITED
-    face[exited] = _faces(flow, tracks.position, exited, backward)
-    captured, lost = np.flatnonzero(status == Status.CAPTURED), loses_to_recharge(flow, backward)
-    if flow.by_well:
-        sinks = _sinks(flow, backward, lost)
-        if captured.size and len(sinks):
-            chances = stream.child("exits").uniform(status.size)[captured]
-            well[captured] = _wells(flow, sinks, tracks.position[captured], chances)
-    if lost:
-        rows = captured[well[captured] < 0]
-        status[rows], face[rows] = Status.EXITED, _RECHARGE
-    return dataclasses.replace(tracks, status=status, exit_well=well, exit_face=face)
+def exit_fields(codes: np.ndarray) -> dict[str, np.ndarray]:
+    """The fields of `Tracks` that say what took each particle. Kinds that took none need no memory."""
+    taken = np.flatnonzero(codes >= len(EXIT_FACES))
+    numbers, kinds = np.divmod(codes[taken] - len(EXIT_FACES), len(SINKS))
+    fields = {"exit_face": codes.astype(np.int8)}
+    fields["exit_face"][taken] = -1
+    for kind, name in enumerate(SINKS):
+        field = np.broadcast_to(np.int32(-1), codes.shape)
+        if (own := kinds == kind).any() or name == "well":
+            field = field.copy()
+            field[taken[own]] = numbers[own]
+        fields[f"exit_{name}"] = field
+    return fields
 
 
-def _faces(flow: Flow, position: np.ndarray, exited: np.ndarray, backward: bool) -> np.ndarray | int:
-    """The nearest of the faces by which water leaves."""
-    grid = flow.grid
-    leaving = {name for name, both in flow.budget.items() if both[not backward] > 0}
-    from_above = grid.dim == 3 and "recharge" in leaving
-    faces = [
-        face
-        for face, name in enumerate(EXIT_FACES[: 2 * grid.dim])
-        if not flow.periodic[face // 2] and (name in leaving or not flow.budget)
-    ]
-    if len(faces) + from_above <= 1:
-        return faces[0] if faces else _RECHARGE
-    gaps = np.array(
-        [abs(grid.in_cells(f // 2, position[exited, f // 2]) - f % 2 * grid.cells[f // 2]) for f in faces]
-    )
-    nearest = np.array(faces)[gaps.argmin(axis=0)]
-    return np.where(from_above & (gaps.min(axis=0) > _ON_FACE), _RECHARGE, nearest)
+class Exits:
+    """Of a flow through equal cells."""
 
+    def __init__(self, flow: Flow, backward: bool, stream: Stream) -> None:
+        self._flow, self._backward, self._stream = flow, backward, stream
 
-def _sinks(flow: Flow, backward: bool, lost: bool) -> np.ndarray:
-    """Rows of (cell of the whole grid, well, rate, head) for all that takes water from the wells' cells.
+    def codes(self, ids: np.ndarray, status: np.ndarray, places: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        """Of particles that ended at these places, in these unwrapped cells.
 
-    They are sorted, and alike on all ranks. Recharge is well −1. Rates and heads are as the particles go.
-    """
-    grid, sign = flow.grid, -1.0 if backward else 1.0
-    takers = [(number, cells, -sign * rates) for number, (cells, rates) in enumerate(flow.by_well)]
-    if lost and flow.recharge is not None:
-        cells = flow.well_cells
-        takers.append((-1, cells, -flow.recharge.flat[cells] * math.prod(grid.spacing)))
-    parts = [np.empty((0, 4))]
-    for number, cells, rates in takers:
-        cells, rates = cells[rates > 0], rates[rates > 0]
-        if cells.size:
-            here = np.unravel_index(cells, grid.block_shape)
-            whole = np.ravel_multi_index(
-                [i + s.start for i, s in zip(here, grid.block, strict=True)], grid.shape
-            )
-            parts.append(np.column_stack([whole, np.full(cells.size, number), rates, sign * flow.head[here]]))
-    rows = np.concatenate(grid.comm.collect(parts, everywhere=True))
-    return rows[np.lexsort((rows[:, 1], rows[:, 0]))]
+        The kernels report every sink inside a cell as CAPTURED. For those that recharge took, `status`
+        becomes EXITED here, as it is in 3-D, where recharge crosses a face.
+        """
+        codes, exited, captured = np.full(ids.size, -1), status == Status.EXITED, status == Status.CAPTURED
+        codes[exited] = self._faces(places, exited)
+        if captured.any():
+            grid = self._flow.grid
+            inside = cells[captured].astype(np.int64) % grid.cells - [part.start for part in grid.block[::-1]]
+            flat = np.ravel_multi_index(tuple(inside.T[::-1]), grid.block_shape)
+            codes[captured] = self._takers(ids[captured], flat)
+            status[codes == _RECHARGE] = Status.EXITED
+        return codes
 
+    def _faces(self, places: np.ndarray, exited: np.ndarray) -> np.ndarray | int:
+        """The nearest of the faces by which water leaves."""
+        flow, grid = self._flow, self._flow.grid
+        leaving = {name for name, both in flow.budget.items() if both[not self._backward] > 0}
+        from_above = grid.dim == 3 and "recharge" in leaving
+        faces = [
+            face
+            for face, name in enumerate(EXIT_FACES[: 2 * grid.dim])
+            if not flow.periodic[face // 2] and (name in leaving or not flow.budget)
+        ]
+        if len(faces) + from_above <= 1:
+            return faces[0] if faces else _RECHARGE
+        gaps = np.array([abs(places[exited, f // 2] - f % 2 * grid.cells[f // 2]) for f in faces])
+        nearest = np.array(faces)[gaps.argmin(axis=0)]
+        return np.where(from_above & (gaps.min(axis=0) > _ON_FACE), _RECHARGE, nearest)
 
-def _wells(flow: Flow, sinks: np.ndarray, position: np.ndarray, chances: np.ndarray) -> np.ndarray:
-    """Sinks that share a cell share its particles by their rates. Elsewhere the well is −1."""
-    grid, (cells, wells, rates, heads) = flow.grid, sinks.T
-    places = [grid.in_cells(axis, position[:, axis]) for axis in range(grid.dim)][::-1]
-    modes = ["wrap" if periodic else "clip" for periodic in flow.periodic[::-1]]
-    first, lowest = np.full(len(position), -1), np.full(len(position), np.inf)
-    # A particle on a face was taken as it entered a cell, and water enters the one with the lower head.
-    for index in itertools.product(*((np.floor(place), np.ceil(place) - 1) for place in places)):
-        cell = np.ravel_multi_index(np.array(index, np.int64), grid.shape, modes)  # type: ignore[call-overload]
-        row = np.minimum(cells.searchsorted(cell), cells.size - 1)
-        better = (cells[row] == cell) & (heads[row] < lowest)
-        first[better], lowest[better] = row[better], heads[row[better]]
-    ends, total = cells.searchsorted(cells[first], "right"), np.append(0.0, rates.cumsum())
-    drawn = total.searchsorted(total[first] + chances * (total[ends] - total[first]), "right") - 1
-    return np.where(first < 0, -1, wells[np.clip(drawn, first, ends - 1)])
+    def _takers(self, ids: np.ndarray, ended: np.ndarray) -> np.ndarray:
+        """Sinks that share a cell share its particles by their rates."""
+        cells, codes, rates = self._sinks(np.unique(ended))
+        first, ends = cells.searchsorted(ended), cells.searchsorted(ended, "right")
+        drawn = first
+        if (ends > first + 1).any():
+            chances, total = self._stream.child("exits").uniform(ids.max() + 1)[ids], np.r_[0, rates.cumsum()]
+            drawn = total.searchsorted(total[first] + chances * (total[ends] - total[first]), "right") - 1
+        return np.where(ends > first, np.append(codes, -1)[np.clip(drawn, first, ends - 1)], -1)
+
+    def _sinks(self, among: np.ndarray) -> list[np.ndarray]:
+        """The cell, code and rate of all that takes water from some cells, as the particles go; by cell."""
+        flow, sign = self._flow, 1.0 if self._backward else -1.0
+        takers = [(among[:0], -1, np.zeros(0))]
+        if flow.recharge is not None and not self._backward:
+            takers.append((among, _RECHARGE, -flow.recharge.flat[among] * math.prod(flow.grid.spacing)))
+        pumped = np.asarray(flow.well_cells)[sign * np.asarray(flow.well_rates) > 0]
+        wells = [("wells", number, *each) for number, each in enumerate(flow.by_well)]
+        for kind, number, cells, rates in [*wells, *exchanges_of(flow)]:
+            code = len(EXIT_FACES) + len(SINKS) * number + SINKS.index(kind.removesuffix("s"))
+            takers.append((cells, code, sign * rates))
+        cells, rates = (np.concatenate([each[column] for each in takers]) for column in (0, 2))
+        codes = np.repeat([code for _, code, _ in takers], [len(each[0]) for each in takers])
+        is_well = (codes >= len(EXIT_FACES)) & ((codes - len(EXIT_FACES)) % len(SINKS) == 0)
+        rows = np.flatnonzero((rates > 0) & np.isin(cells, among) & (~is_well | np.isin(cells, pumped)))
+        rows = rows[np.lexsort((codes[rows], cells[rows]))]
+        return [cells[rows], codes[rows], rates[rows]]

@@ -16,6 +16,7 @@ from hpcfield.jit.decorators import kernel
 from hpcfield.labels import dimensions_of
 from hpcfield.parallel.mpi.communicator import Communicator
 from hpcfield.transport.engine.cell_coordinates import from_cells
+from hpcfield.transport.engine.cell_shapes import CellShapes
 from hpcfield.transport.engine.migration import in_order
 from hpcfield.transport.settings import Pools, Settings, numbers
 
@@ -72,8 +73,8 @@ def breakthrough(arrival_time: ArrayLike, times: ArrayLike, decay: float = 0.0) 
 class Plume:
     """Sums over the snapshots that this rank takes, so that only a round of them is ever held."""
 
-    def __init__(self, settings: Settings) -> None:
-        self._settings = settings
+    def __init__(self, settings: Settings, shapes: CellShapes | None) -> None:
+        self._settings, self._shapes = settings, shapes
         grid, times = settings.grid, settings.times.size
         self._count = np.zeros(times)
         self._moments = np.zeros((times, 2, grid.dim))
@@ -86,15 +87,17 @@ class Plume:
     def add(self, particles: np.ndarray, snapshots: np.ndarray) -> None:
         """Count the snapshots that a round took. Overwrites them."""
         settings, taken = self._settings, snapshots.reshape(-1, snapshots.shape[-1])
+        if self._shapes:
+            _put_in_space(self._shapes, particles, snapshots)
         sums = self._count, self._moments, self._in_cell, self._in_column
         count = _tally(particles, settings.particles, taken, *self._pools, *sums)
         if settings.positions and count:
             self._entries.append(taken[:count, -1].astype(np.int64))
-            self._places.append(from_cells(settings.grid, taken[:count, :-1]))
+            self._places.append(from_cells(settings.box, taken[:count, :-1]))
 
     def outputs(self, capacity: np.ndarray, everywhere: bool) -> dict[str, Any]:
         """The plume's fields of `Tracks`, from all ranks."""
-        settings, grid, comm = self._settings, self._settings.grid, self._settings.grid.comm
+        settings, grid, comm = self._settings, self._settings.box, self._settings.grid.comm
         count = comm.sum(self._count)
         present = np.where(count > 0, count, np.nan)[:, None]
         mean, variance = mean_and_variance(comm, self._count[:, None], present, *self._moments.swapaxes(0, 1))
@@ -116,8 +119,19 @@ class Plume:
         if settings.profile:
             columns = np.zeros((count.size, grid.cells[0]))
             columns[:, grid.block[-1]] = self._in_column
-            outputs["profile"] = comm.sum(columns) * mass[:, None] / grid.spacing[0]
+            widths = settings.grid.steps[0] or np.diff(settings.grid.edges(0))
+            outputs["profile"] = comm.sum(columns) * mass[:, None] / widths
         return outputs
+
+
+def _put_in_space(shapes: CellShapes, particles: np.ndarray, snapshots: np.ndarray) -> None:
+    """Turn the new snapshots from counts of cells into coordinates."""
+    grid, times = shapes.grid, np.arange(snapshots.shape[1])
+    new = (particles["tallied"][:, None] <= times) & (times < particles["event"][:, None])
+    if (taken := snapshots[new]).size:
+        cells = np.column_stack(np.unravel_index(taken[:, -1].astype(np.int64), grid.block_shape))
+        cells += [part.start for part in grid.block]
+        snapshots[new, :-1] = shapes.place(taken[:, :-1], cells[:, ::-1])
 
 
 @functools.cache

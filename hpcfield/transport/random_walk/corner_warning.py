@@ -16,8 +16,8 @@ from hpcfield.errors import AccuracyWarning
 from hpcfield.jit.decorators import kernel
 from hpcfield.transport.settings import Settings
 
-# Columns of `weights`, which covers the padded block: θR, the greatest speed in cells per time, and for each
-# axis θR√(2Dₙₙ/R).
+# Columns of `weights`, which covers the padded block: θR, negative in a dry cell; the greatest speed in cells
+# per time; and for each axis θR√(2Dₙₙ/R).
 CAPACITY, SPEED, WEIGHT = range(3)
 _TOLERATED = 0.02
 _LEAST_RATIO = 2.0  # a lower one loses under 1 % even in a chequerboard

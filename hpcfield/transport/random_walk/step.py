@@ -17,6 +17,7 @@ from hpcfield.jit.lane_vectors import Vector, any_of, dot, if_any, maximum, mini
 from hpcfield.jit.lanes import lanewise, lowest_bit
 from hpcfield.random import Stream
 from hpcfield.transport.advection.pollock import exit_time, first_exit, offset_after, velocity
+from hpcfield.transport.engine.cell_shapes import CellShapes
 from hpcfield.transport.engine.records import DUE, MOVING, Observer, VelocityField, place
 from hpcfield.transport.engine.scheduling import (
     along_planes,
@@ -64,8 +65,15 @@ class _Walk(NamedTuple):
 class RandomWalk:
     """Set up by all ranks together, and then called like `advect`."""
 
-    def __init__(self, settings: Settings, domains: np.ndarray, field: VelocityField, stream: Stream) -> None:
-        table = DispersionTable(settings, domains, field)
+    def __init__(
+        self,
+        settings: Settings,
+        domains: np.ndarray,
+        field: VelocityField,
+        shapes: CellShapes | None,
+        stream: Stream,
+    ) -> None:
+        table = DispersionTable(settings, domains, field, shapes)
         self.has_way_out = settings.grid.comm.any(table.has_outlet or field.sink.max(initial=0.0) > 0)
         keys = stream.child("jumps").key, stream.child("planes").key
         self._walk = _Walk(table.entries, table.marks, settings.step_factor, *keys)

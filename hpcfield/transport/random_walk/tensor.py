@@ -17,8 +17,10 @@ from hpcfield.jit.lane_vectors import Vector, any_of, where
 from hpcfield.jit.pointers import at
 from hpcfield.parallel.decomposition.halo import exchange_halo
 from hpcfield.parallel.threads import parallel_for
+from hpcfield.transport.engine.cell_shapes import CellShapes
 from hpcfield.transport.engine.records import VelocityField, table_columns, value_at
 from hpcfield.transport.random_walk.corner_warning import CAPACITY, SPEED, WEIGHT, warn_of_corners
+from hpcfield.transport.random_walk.metric import Metric, metric_of
 from hpcfield.transport.settings import Settings
 
 ABSORBING = 3.0  # in place of the odds, which run from 0 at a wall through 1 at no contrast to 2
@@ -73,7 +75,9 @@ class DispersionTable:
     aquifer by a face in this block.
     """
 
-    def __init__(self, settings: Settings, domains: np.ndarray, field: VelocityField) -> None:
+    def __init__(
+        self, settings: Settings, domains: np.ndarray, field: VelocityField, shapes: CellShapes | None
+    ) -> None:
         grid, wraps, columns = settings.grid, settings.periodic[::-1], table_columns(settings.grid.dim)
         if grid.comm.any(domains["table_stride"].max() >= 2**31 - columns):
             raise InputError(
@@ -91,8 +95,9 @@ class DispersionTable:
         lines = math.prod(grid.block_shape[:-1]) if cells else 0
         grain = _THREAD_CELLS // padded[-1]
 
-        properties = (settings.porosity, settings.diffusion, *settings.dispersivity)
-        parallel_for(_fill_cells, lines, *shared, properties, grain=grain)
+        pores = settings.porosity * (shapes.volumes * shapes.wet).ravel() if shapes else settings.porosity
+        properties = (pores, settings.diffusion, *settings.dispersivity)
+        parallel_for(_fill_cells, lines, *shared, properties, metric_of(domains, shapes), grain=grain)
         for array in (table, weights):
             exchange_halo(grid.comm, grid.partition, array, wraps)
         watched, outlets = settings.axis if settings.planes.size else -1, np.zeros(1, bool)
@@ -116,6 +121,8 @@ class DispersionTable:
             np.maximum(np.maximum(along[:-2], along[2:]), along[1:-1], out=along[1:-1])
         warn_of_corners(settings, domains, weights.reshape(-1, WEIGHT + grid.dim), pace.reshape(-1))
         inner, marked = (slice(1, -1),) * grid.dim, self.marks != 0
+        if shapes and shapes.has_dry:  # nothing sets a step among dry cells, which particles pass at once
+            pace[inner][shapes.dry & (pace[inner] == 0)] = grid.comm.max(float(pace.max()))
         if field.sink.size:
             marked |= field.sink != 0
         marked = marked.reshape(grid.block_shape)
@@ -150,12 +157,11 @@ def _fill_cells(
     table: np.ndarray,
     weights: np.ndarray,
     properties: tuple,
+    metric: Metric,
 ) -> None:
     """Write L and the velocities, the weights θR√(2Dₙₙ/R), and the speed."""
     domain = domains[0]
     dim, columns = domain.dim, domain.table_stride[0]
-    per_x, per_y, per_z = abs(domain.per_length[0]), abs(domain.per_length[1]), abs(domain.per_length[2])
-    lengths = 1.0 / per_x, 1.0 / per_y if dim > 1 else 0.0, 1.0 / per_z if dim > 2 else 0.0
     for line in range(start, stop):
         first = _line_start(domain, line, domain.padded_stride, np.int64(1))
         faces = (
@@ -168,6 +174,9 @@ def _fill_cells(
             if field.sink.size and field.sink[index] < 0.0:
                 continue
             capacity, entries = value_at(field.capacity, index), at(table, (first + along) * columns)
+            per_x, per_y = value_at(metric.per_x, index), value_at(metric.per_y, index)
+            per_z, filled = value_at(metric.per_z, index), value_at(metric.filled, index)
+            lengths = filled / per_x, filled / per_y if dim > 1 else 0.0, filled / per_z if dim > 2 else 0.0
             mobility, velocities = 1.0 / capacity, at(entries, columns - 4 * dim)
             x = y = z = fastest = 0.0
             for axis in range(3):
@@ -189,8 +198,8 @@ def _fill_cells(
             upward = scale * value_at(properties[4], index)
             xx = (ahead * x * x + across * y * y + upward * z * z + still) * per_x * per_x
             entries[0], over_first = _pivot(xx, xx)
-            weights[row, CAPACITY], weights[row, WEIGHT] = capacity, capacity * _pivot(xx, xx)[0]
-            weights[row, SPEED] = fastest
+            weights[row, CAPACITY] = capacity if filled > 0.0 else -capacity
+            weights[row, WEIGHT], weights[row, SPEED] = capacity * _pivot(xx, xx)[0], fastest * filled
             if dim == 1:
                 continue
             yy = (across * x * x + ahead * y * y + upward * z * z + still) * per_y * per_y
@@ -247,9 +256,10 @@ def _fill_faces(
                     if theirs > 0:
                         odds[face] = (theirs + theirs) / (theirs + weight)
                         contrast = max(contrast, abs(odds[face] - 1.0))
-                    elif beyond[CAPACITY] == 0:
+                    elif beyond[CAPACITY] <= 0:  # only the water carries a particle into a dry cell
                         leaving = outward * odds[face - 2 * dim]
-                        odds[face] = ABSORBING if absorbing and leaving > 0.0 else 0.0
+                        absorbs = absorbing and leaving > 0.0 and beyond[CAPACITY] == 0
+                        odds[face] = ABSORBING if absorbs else 0.0
                         opened |= (leaving != 0.0) << face
                         walls, outflow = walls + 1, max(outflow, leaving)
                 if outflow > 0.0:

@@ -8,6 +8,7 @@ import numpy as np
 
 from hpcfield.flow.result import Flow
 from hpcfield.jit.decorators import kernel
+from hpcfield.transport.engine.boxed_flow import BoxedFlow
 from hpcfield.transport.engine.cell_coordinates import ghost_index, to_cells, with_ghost_cells
 from hpcfield.transport.engine.records import PARTICLE, count_below, uniform_at
 from hpcfield.transport.result import Status
@@ -30,9 +31,9 @@ class Starts(NamedTuple):
         return Starts(*(column[rows] for column in self))
 
 
-def own_starts(flow: Flow, domains: np.ndarray, ids: np.ndarray | None, points: np.ndarray) -> Starts:
+def own_starts(boxed: BoxedFlow, domains: np.ndarray, ids: np.ndarray | None, points: np.ndarray) -> Starts:
     """This rank's points with their `ids`, or without those its share of all points. All ranks call it."""
-    grid, whole = flow.grid, ids is None
+    flow, grid, whole = boxed.flow, boxed.flow.grid, ids is None
     places = to_cells("points", grid, points, range(grid.dim), flow.periodic)
     ids = np.arange(len(points)) if ids is None else ids
     if grid.size > _CACHED_CELLS or grid.comm.size > 1:
@@ -48,8 +49,8 @@ def own_starts(flow: Flow, domains: np.ndarray, ids: np.ndarray | None, points: 
     starts = Starts(ids, places, below, np.zeros(ids.size), np.zeros(ids.size, bool))
     if grid.comm.any(two_sided.any()):
         _go_with_the_water(flow, domains[0], starts, two_sided)
-    if grid.comm.any(flow.active is not None):
-        _prefer_active(flow, starts, two_sided)
+    if grid.comm.any(boxed.wet is not None):
+        _prefer_active(boxed, starts, two_sided)
     return starts
 
 
@@ -84,9 +85,10 @@ def _go_with_the_water(flow: Flow, domain: Any, starts: Starts, two_sided: np.nd
         turns = turns >> int(flat[axis])
 
 
-def _prefer_active(flow: Flow, starts: Starts, two_sided: np.ndarray) -> None:
-    """Move a point on a face out of an inactive cell, and mark those that touch no active one."""
-    active = with_ghost_cells(flow, True if flow.active is None else flow.active)
+def _prefer_active(boxed: BoxedFlow, starts: Starts, two_sided: np.ndarray) -> None:
+    """Move a point on a face out of an inactive or dry cell, and mark those that touch no other."""
+    flow = boxed.flow
+    active = with_ghost_cells(flow, True if boxed.wet is None else boxed.wet)
     corners, preferred = np.floor(starts.places), starts.below.copy()
     starts.inactive[:] = True
     for switched in itertools.product((False, True), repeat=flow.grid.dim):

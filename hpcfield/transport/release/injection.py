@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import itertools
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,12 +19,13 @@ from hpcfield.jit.decorators import kernel
 from hpcfield.jit.vector_math import use_wide_vectors
 from hpcfield.parallel.decomposition.prefix_sum import running_sum
 from hpcfield.random import Stream
+from hpcfield.transport.engine.boxed_flow import BoxedFlow, boxed, require_flow
 from hpcfield.transport.engine.cell_coordinates import coordinate, frame_of
 from hpcfield.transport.engine.migration import in_order
 from hpcfield.transport.engine.records import count_below, uniform_at
-from hpcfield.transport.engine.velocity_field import require_flow
 from hpcfield.transport.observe.plume import add_to_moments
 from hpcfield.transport.release.source import Box, Source, region_of
+from hpcfield.transport.release.spans import Patch
 from hpcfield.transport.settings import MAX_PARTICLES
 
 INJECTIONS = ("flux", "uniform")
@@ -39,7 +41,7 @@ def inject(
     seed: int = 0,
     realization: int = 0,
 ) -> np.ndarray:
-    """Draw independent random starting points in the active part of a source.
+    """Draw independent random starting points in the active, saturated part of a source.
 
     Parameters
     ----------
@@ -52,8 +54,10 @@ def inject(
         flux through the source if that is flat along just one axis, and otherwise to the magnitude of the
         flux. It has no effect on a point or a well.
     source : dict, optional
-        By default, wherever water enters through the faces of the domain. A box maps "x", "y" and "z" to
-        ``(low, high)`` or to one coordinate [length]; an axis that is left out spans the domain.
+        By default, wherever water enters: through the faces of the domain, as recharge in 3-D, and from
+        rivers, general heads and fixed-head cells. A box maps "x", "y" and "z" to ``(low, high)`` or to one
+        coordinate [length]; an axis that is left out spans the domain. Where one z lies above the water
+        table, the water table takes its place.
         ``{"well": N}`` is well N of the flow, counted from 0: the points lie on the faces of its cells, and
         each stands for an equal share of the water that it gives or takes. Track them forward from an
         injection well, and backward from a pumping well.
@@ -68,7 +72,7 @@ def inject(
     Raises
     ------
     InputError
-        If the source is wholly inactive, or if the points follow the flux and no water passes it.
+        If the source is wholly inactive or dry, or if the points follow the flux and no water passes it.
 
     Examples
     --------
@@ -78,8 +82,17 @@ def inject(
     """
     require_flow(flow)
     injector = Injector(flow.grid, particles, injection, source)
-    ids, points, _ = injector.draw(flow, Stream(seed, realization, "injection"))
-    return in_order(flow.grid.comm, [ids], [points], injector.particles, everywhere=True)
+    drawn = injector.draw(boxed(flow), Stream(seed, realization, "injection"))
+    return in_order(flow.grid.comm, [drawn.ids], [drawn.points], injector.particles, everywhere=True)
+
+
+class Drawn(NamedTuple):
+    """The particles that fall to this rank's cells."""
+
+    ids: np.ndarray
+    points: np.ndarray
+    in_box: np.ndarray  # the same points, as `ParticleLoop` takes them
+    moments: np.ndarray  # along each axis, their mean and their sum of squares about it
 
 
 class Injector:
@@ -88,28 +101,37 @@ class Injector:
     def __init__(self, grid: Grid, particles: int, injection: str, source: Source | None) -> None:
         self.particles = checks.integer("particles", particles, 1, MAX_PARTICLES)
         self._injection = checks.choice("injection", injection, INJECTIONS)
-        self.region, self._frame = region_of(grid, source), frame_of(grid)
-        unbounded = np.array([(-math.inf, math.inf)] * grid.dim)
-        self._bounds = self.region.bounds if isinstance(self.region, Box) else unbounded
+        self.region, self._unbounded = region_of(grid, source), np.array([(-math.inf, math.inf)] * grid.dim)
+        self._bounds = self.region.bounds if isinstance(self.region, Box) else self._unbounded
 
-    def draw(self, flow: Flow, stream: Stream) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The particles that fall to this rank's cells. All ranks call it.
+    def draw(self, boxed: BoxedFlow, stream: Stream) -> Drawn:
+        """All ranks call it."""
+        ids, in_box, moments = self._draw(boxed, self._unbounded if boxed.shapes else self._bounds, stream)
+        if boxed.shapes is None:
+            return Drawn(ids, in_box, in_box, moments)
+        low, high = self._bounds.T.copy()
+        if boxed.shapes.saturation is not None and low[2] == high[2]:
+            low[2] = -math.inf
+        points = boxed.shapes.place(in_box).clip(low, high)
+        if ids.size:
+            moments = np.array([points.mean(axis=0), ids.size * points.var(axis=0)])
+        return Drawn(ids, points, in_box, moments)
 
-        Returns their numbers, their points, and along each axis their mean and sum of squares about it.
-        """
-        patches = self.region.patches(flow, self._injection)
-        sums = [running_sum(flow.grid, patch.weights) for patch in patches]
+    def _draw(self, boxed: BoxedFlow, bounds: np.ndarray, stream: Stream) -> tuple[np.ndarray, ...]:
+        patches, frame = self.region.patches(boxed, self._injection), frame_of(boxed.flow.grid)
+        sums = [running_sum(boxed.flow.grid, patch.weights) for patch in patches]
         ends = [0.0, *itertools.accumulate(total for _, total in sums)]
         key, moments, count = stream.key, np.zeros((2, len(self._bounds))), 0
         ids, points = [], []
         for patch, (edges, total), low, high in zip(patches, sums, ends, ends[1:], strict=False):
             x, y, z = (patch.spans * 3)[:3]  # always three, to compile once
-            cells = (x.start, y.start, z.start), (x.width, y.width, z.width), self._frame, self._bounds
+            cells = (x.start, y.start, z.start), (x.width, y.width, z.width), frame, bounds
             setting = key, (low, high, total, ends[-1]), edges, *cells
             for first in range(0, self.particles if patch.weights.size else 0, _CHUNK):
                 size = min(_CHUNK, self.particles - first)
                 chosen, places = np.empty(size, np.int64), np.empty((size, len(patch.spans)))
                 found = _place(first, *setting, np.empty(size), chosen, places, count, moments)
+                _fit_heights(patch, places[:found])
                 ids.append(chosen if found == size else chosen[:found].copy())
                 points.append(places if found == size else places[:found].copy())
                 count += found
@@ -117,6 +139,17 @@ class Injector:
             return ids[0], points[0], moments
         nobody = np.empty(0, np.int64), np.empty((0, len(self._bounds)))
         return np.concatenate([nobody[0], *ids]), np.concatenate([nobody[1], *points]), moments
+
+
+def _fit_heights(patch: Patch, places: np.ndarray) -> None:
+    """Squeeze places that fill whole cells along z into the patch's part of each."""
+    if patch.heights is None:
+        return
+    corner = np.floor([span.start[0] for span in patch.spans])
+    cells = (np.floor(places) - corner).clip(0, np.subtract(patch.weights.shape[::-1], 1))
+    start, width = (each[*cells.astype(np.int64).T[::-1]] for each in patch.heights)
+    bottom = corner[2] + cells[:, 2]
+    places[:, 2] = bottom + start + width * (places[:, 2] - bottom)
 
 
 @kernel(bare=True)

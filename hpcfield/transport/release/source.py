@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -11,31 +11,25 @@ from hpcfield import checks
 from hpcfield.errors import InputError
 from hpcfield.flow.result import Flow
 from hpcfield.grid import AXES, Grid
+from hpcfield.transport.engine.boxed_flow import BoxedFlow
 from hpcfield.transport.engine.cell_coordinates import to_cells, with_ghost_cells
+from hpcfield.transport.engine.velocity_field import exchanges_of
+from hpcfield.transport.release.shaped_box import shaped_patches
+from hpcfield.transport.release.spans import (
+    NEGLIGIBLE,
+    Patch,
+    Span,
+    StagnantSourceError,
+    both_sides,
+    cell_faces,
+    cells_of,
+    lined_up,
+    replaced,
+    span_of,
+)
 from hpcfield.transport.settings import numbers
 
 Source = Mapping[str, float | Sequence[float]]
-_NEGLIGIBLE = 1e-7  # a flow this small beside the rest may be the solver's error, and has no direction
-
-
-class StagnantSourceError(InputError):
-    """No water passes the source in this flow, though it may in another. Raised on all ranks together."""
-
-
-class Span(NamedTuple):
-    """A box's reach along one axis, in cells."""
-
-    here: slice  # the cells that it touches in this rank's block, counted from the block's corner
-    start: np.ndarray  # for each cell here, where the box begins in it
-    width: np.ndarray  # and how much of the cell it covers
-    middle: np.ndarray  # the centre of that part, from 0 to 1
-
-
-class Patch(NamedTuple):
-    """A box, which may be flat, and the weight of each of its cells on this rank."""
-
-    spans: list[Span]  # (x, y, z)
-    weights: np.ndarray  # [z, y, x]
 
 
 def region_of(grid: Grid, source: Source | None) -> "InflowFaces | Box | WellFaces":
@@ -56,18 +50,21 @@ def region_of(grid: Grid, source: Source | None) -> "InflowFaces | Box | WellFac
 
 
 class InflowFaces:
-    """Wherever water enters through the faces of the domain, or as recharge under inactive cells."""
+    """Wherever water enters: through the domain's faces, as 3-D recharge, and from rivers and the like.
+
+    Those feed their whole cells, so their points fill the cells. By area, such a cell counts with its plan.
+    """
 
     def __init__(self, grid: Grid) -> None:
-        self._whole = [_span(grid, axis, 0, cells) for axis, cells in enumerate(grid.cells)]
+        self._whole = [span_of(grid, axis, 0, cells) for axis, cells in enumerate(grid.cells)]
         self._faces = [
-            (axis, side, _replaced(self._whole, axis, _span(grid, axis, side * cells, side * cells)))
+            (axis, side, replaced(self._whole, axis, span_of(grid, axis, side * cells, side * cells)))
             for axis, cells in enumerate(grid.cells)
             for side in (0, 1)
         ]
 
-    def patches(self, flow: Flow, injection: str) -> list[Patch]:
-        grid = flow.grid
+    def patches(self, boxed: BoxedFlow, injection: str) -> list[Patch]:
+        flow, grid = boxed.flow, boxed.flow.grid
         faces = [
             (axis, spans, np.maximum(-_outflow(flow, spans, axis, side), 0.0))
             for axis, side, spans in self._faces
@@ -76,16 +73,23 @@ class InflowFaces:
         if grid.dim == 3 and grid.comm.any(flow.active is not None):
             down = np.maximum(_outflow(flow, self._whole, 2, 0), 0.0)
             buried = np.where(True if flow.active is None else flow.active, 0.0, down)
-            faces.append((2, _cell_faces(self._whole, 2, 0), buried))
+            faces.append((2, cell_faces(self._whole, 2, 0), buried))
+        if flow.exchanges:
+            given = np.zeros(math.prod(grid.block_shape))
+            for _, _, cells, rates in exchanges_of(flow):
+                np.add.at(given, cells, np.maximum(rates, 0.0))
+            faces.append((2, self._whole, given.reshape(grid.block_shape)))
         totals = grid.comm.sum(np.array([np.add.reduce(inflow, None) for *_, inflow in faces])).tolist()
         patches = [
-            Patch(spans, inflow if injection == "flux" else (inflow > 0) * _face_area(grid, axis))
+            Patch(spans, inflow if injection == "flux" else (inflow > 0) * _areas(boxed, spans, axis))
             for (axis, spans, inflow), total in zip(faces, totals, strict=True)
-            if total > _NEGLIGIBLE * sum(totals)
+            if total > NEGLIGIBLE * sum(totals)
         ]
         if not patches:
             raise StagnantSourceError(
-                "no water enters through the faces of the domain, so particles need a source"
+                "no water enters through the faces of the domain"
+                + " or from its rivers and heads" * bool(flow.exchanges)
+                + ", so particles need a source"
             )
         return patches
 
@@ -107,18 +111,20 @@ class WellFaces:
             )
             raise InputError(f"the source is well {self.number}, but {known}")
 
-    def patches(self, flow: Flow, injection: str) -> list[Patch]:
-        grid, comm = flow.grid, flow.grid.comm
+    def patches(self, boxed: BoxedFlow, injection: str) -> list[Patch]:
+        flow, grid, comm = boxed.flow, boxed.flow.grid, boxed.flow.grid.comm
         self.require_among(len(flow.by_well))
         cells, rates = flow.by_well[self.number]
         sign = np.sign(comm.sum(float(rates.sum())))
         if sign == 0:
-            raise StagnantSourceError(f"well {self.number} has a rate of 0, so no water passes the source")
+            lost = self.number < len(flow.wells) and flow.wells[self.number].rate != 0
+            cause = "lies in dry or fixed-head cells" if lost else "has a rate of 0"
+            raise StagnantSourceError(f"well {self.number} {cause}, so no water passes the source")
         spans, index = [], []
         for axis, here in enumerate(np.unravel_index(cells, grid.block_shape)[::-1]):
             whole = here + grid.block[-1 - axis].start
             low, high = comm.min(whole.min(initial=grid.cells[axis])), comm.max(whole.max(initial=0))
-            spans.append(_span(grid, axis, low, high + 1))
+            spans.append(span_of(grid, axis, low, high + 1))
             index.append(here - spans[axis].here.start)
         faces = list(itertools.product(range(grid.dim), (0, 1)))
         passing = np.array([np.maximum(sign * _outflow(flow, spans, *face), 0.0) for face in faces])
@@ -127,7 +133,7 @@ class WellFaces:
         passing *= share / np.where(total > 0, total, 1.0)
         if not comm.any(passing.any()):
             raise StagnantSourceError(f"no water passes between well {self.number} and the cells around it")
-        return [Patch(_cell_faces(spans, *face), part) for face, part in zip(faces, passing, strict=True)]
+        return [Patch(cell_faces(spans, *face), part) for face, part in zip(faces, passing, strict=True)]
 
 
 class Box:
@@ -141,17 +147,24 @@ class Box:
             if ends.size not in (1, 2) or ends[0] > ends[-1]:
                 raise InputError(f"source {name} must be one coordinate or (low, high), not {value!r}")
             self.bounds[axis] = ends
-            self._ends[axis] = to_cells("source", grid, ends[:, None], [axis], (False,) * grid.dim)[:, 0]
-        self._spans = [_span(grid, axis, *ends) for axis, ends in enumerate(self._ends.tolist())]
+            if axis == 2 and not grid.has_flat_layers:  # its cells differ between columns
+                to_cells(
+                    "source", Grid((1, 1, 1), grid.lengths, grid.origin), ends[:, None], [2], [False] * 3
+                )
+            else:
+                self._ends[axis] = to_cells("source", grid, ends[:, None], [axis], (False,) * grid.dim)[:, 0]
+        self._spans = [span_of(grid, axis, *ends) for axis, ends in enumerate(self._ends.tolist())]
         self._flat = [axis for axis, (low, high) in enumerate(self._ends) if low == high]
         self._on_face = [axis for axis in self._flat if self._ends[axis, 0] % 1 == 0]
         self.shape = [span.width.size for span in self._spans[::-1]]  # of its cells on this rank
 
-    def patches(self, flow: Flow, injection: str) -> list[Patch]:
-        grid, spans, flat = flow.grid, self._spans, self._flat
+    def patches(self, boxed: BoxedFlow, injection: str) -> list[Patch]:
+        if boxed.shapes:
+            return shaped_patches(boxed.flow, boxed.shapes, self._ends, self.bounds[-1], injection)
+        flow, grid, spans, flat = boxed.flow, boxed.flow.grid, self._spans, self._flat
         weights = np.ones(self.shape)
         for axis in set(range(grid.dim)).difference(flat):
-            weights *= _lined_up(spans[axis].width, axis)
+            weights *= lined_up(spans[axis].width, axis)
         if grid.comm.any(flow.active is not None):
             weights *= self._touches_active(flow)
             if not grid.comm.any(weights.any()):
@@ -159,7 +172,7 @@ class Box:
         if injection == "uniform" or len(flat) == grid.dim:
             return [Patch(spans, weights)]
         speed = self._speed_along_line(flow) if len(flat) == 2 else _speed(flow, spans)
-        noise = _NEGLIGIBLE * np.vdot(weights, speed)
+        noise = NEGLIGIBLE * np.vdot(weights, speed)
         weights *= abs(_flux(flow, spans, flat[0])) if len(flat) == 1 else speed
         if not grid.comm.sum(weights.sum() - noise) > 0:
             raise StagnantSourceError('no water flows through the source; use injection = "uniform"')
@@ -170,82 +183,47 @@ class Box:
         for axis in self._on_face:
             other_side = 1 if self._ends[axis, 0] == flow.grid.cells[axis] else -1
             active = active | np.roll(active, -other_side, -1 - axis)
-        return active[(slice(1, -1),) * flow.grid.dim][_here(self._spans)]
+        return active[(slice(1, -1),) * flow.grid.dim][cells_of(self._spans)]
 
     def _speed_along_line(self, flow: Flow) -> np.ndarray:
         """The mean over the active cells that touch the line, which other ranks may hold."""
         grid = flow.grid
         (along,) = {0, 1, 2}.difference(self._flat)
         choices = [
-            _both_sides(flow, axis, int(self._ends[axis, 0])) if axis in self._on_face else [span]
+            both_sides(flow, axis, int(self._ends[axis, 0])) if axis in self._on_face else [span]
             for axis, span in enumerate(self._spans)
         ]
         sums = np.zeros((2, grid.cells[along]))
         here = sums[:, grid.block[2 - along]][:, self._spans[along].here]
         for spans in itertools.product(*choices):
             if (speed := _speed(flow, spans)).size:
-                active = np.ones(speed.shape) if flow.active is None else flow.active[_here(spans)]
+                active = np.ones(speed.shape) if flow.active is None else flow.active[cells_of(spans)]
                 here += (speed * active).ravel(), active.ravel()
         total, count = grid.comm.sum(sums)[:, grid.block[2 - along]][:, self._spans[along].here]
-        return _lined_up(total / np.maximum(count, 1), along) * np.ones(self.shape)
-
-
-def _span(grid: Grid, axis: int, low: float, high: float) -> Span:
-    first = min(math.floor(low), grid.cells[axis] - 1)
-    cells, block = range(first, max(math.ceil(high), first + 1)), grid.block[-1 - axis]
-    begin = min(max(cells.start, block.start), block.stop)
-    end = max(min(cells.stop, block.stop), begin)
-    corners = np.arange(begin, end + 1.0)
-    start, width = corners[:-1].clip(low, high), np.diff(corners.clip(low, high))
-    return Span(slice(begin - block.start, end - block.start), start, width, start + width / 2 - corners[:-1])
-
-
-def _both_sides(flow: Flow, axis: int, face: int) -> list[Span]:
-    """A face as seen from each cell that has it."""
-    count = flow.grid.cells[axis]
-    sides = [side for side in (0, 1) if flow.periodic[axis] or 0 <= face - side < count]
-    cells = [_span(flow.grid, axis, (face - side) % count, (face - side) % count + 1) for side in sides]
-    return [_flattened(cell, side) for cell, side in zip(cells, sides, strict=True)]
-
-
-def _flattened(cells: Span, side: int) -> Span:
-    """The low or the high faces of whole cells."""
-    return Span(cells.here, cells.start + side, 0 * cells.width, 0 * cells.middle + side)
-
-
-def _replaced(spans: Sequence[Span], axis: int, span: Span) -> list[Span]:
-    return [*spans[:axis], span, *spans[axis + 1 :]]
-
-
-def _cell_faces(spans: Sequence[Span], axis: int, side: int) -> list[Span]:
-    return _replaced(spans, axis, _flattened(spans[axis], side))
-
-
-def _here(spans: Sequence[Span], axis: int = 0, side: int = 0) -> tuple[slice, ...]:
-    """The box's cells in this rank's block, [z, y, x]; with a `side` of 1, their high faces on an axis."""
-    parts = [span.here for span in spans]
-    parts[axis] = slice(parts[axis].start + side, parts[axis].stop + side)
-    return tuple(parts[::-1])
-
-
-def _lined_up(values: np.ndarray, axis: int) -> np.ndarray:
-    """Values along an axis, shaped to broadcast over [z, y, x]."""
-    return values.reshape((-1,) + (1,) * axis)
+        return lined_up(total / np.maximum(count, 1), along) * np.ones(self.shape)
 
 
 def _face_area(grid: Grid, axis: int) -> float:
     return math.prod(grid.spacing) / grid.spacing[axis]
 
 
+def _areas(boxed: BoxedFlow, spans: Sequence[Span], axis: int) -> Any:
+    """Of the faces of a box's cells that are normal to an axis, which may be a z that the grid lacks."""
+    grid, shapes = boxed.flow.grid, boxed.shapes
+    if shapes:
+        return (shapes.areas(axis) if axis < grid.dim else shapes.volumes)[cells_of(spans)]
+    return _face_area(grid, axis) if axis < grid.dim else math.prod(grid.spacing)
+
+
 def _outflow(flow: Flow, spans: Sequence[Span], axis: int, side: int) -> np.ndarray:
     """The volume per time that leaves each of a box's cells through one face."""
-    return flow.flux[axis][_here(spans, axis, side)] * ((2 * side - 1) * _face_area(flow.grid, axis))
+    return flow.flux[axis][cells_of(spans, axis, side)] * ((2 * side - 1) * _face_area(flow.grid, axis))
 
 
 def _flux(flow: Flow, spans: Sequence[Span], axis: int) -> np.ndarray:
     """The flux along an axis, at the middle of the box's part of each cell."""
-    flux, offset = flow.flux[axis], _lined_up(spans[axis].middle, axis)
-    return flux[_here(spans)] * (1 - offset) + flux[_here(spans, axis, 1)] * offset
+    flux, offset = flow.flux[axis], lined_up(spans[axis].middle, axis)
+    return flux[cells_of(spans)] * (1 - offset) + flux[cells_of(spans, axis, 1)] * offset
 
 
 def _speed(flow: Flow, spans: Sequence[Span]) -> Any:
