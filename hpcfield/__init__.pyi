@@ -1,6 +1,9 @@
 from . import analysis as analysis
 from . import io as io
 from . import theory as theory
+from .calibration.calibrate import calibrate as calibrate
+from .calibration.data import CalibrationData as CalibrationData
+from .calibration.result import Calibration as Calibration
 from .errors import AccuracyWarning as AccuracyWarning
 from .errors import ConvergenceError as ConvergenceError
 from .errors import InputError as InputError

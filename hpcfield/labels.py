@@ -147,6 +147,19 @@ def _index_values(index: Any) -> np.ndarray:
     return values
 
 
+def check_row_order(**arrays: Any) -> None:
+    """Rows are matched by position, so labelled arrays must not list the same rows in different orders."""
+    dimensions = {name: dimensions_of(array) for name, array in arrays.items()}
+    rows = {
+        name: each[0].values.tolist()
+        for name, each in dimensions.items()
+        if each and each[0].values is not None
+    }
+    for first, second in itertools.combinations(rows, 2):
+        if rows[first] != rows[second] and set(rows[first]) == set(rows[second]):
+            raise InputError(f"{first} and {second} label the same rows in different orders; sort them alike")
+
+
 def oriented(
     name: str, value: Any, grid: Grid | None, axes: Sequence[int] | None = None, whole: bool = False
 ) -> Any:

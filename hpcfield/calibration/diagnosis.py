@@ -11,6 +11,7 @@ from hpcfield.calibration.step import Step
 
 _FALSE_ALARMS = 0.01  # the chance that any datum of a normal prior is said to lie outside it
 _FAR_ABOVE = 3.0  # errors; members of a true posterior miss the data by 1 to √2
+_UNSEEN = 0.01  # errors
 _COLLAPSED, _INFLATED = 0.02, 1.5  # shares of the prior's variance
 
 
@@ -34,6 +35,14 @@ def outside_prior(prior: Step, data: Data) -> str:
         f"{outside.sum()} of {len(values)} data lie outside the prior ensemble. The furthest is "
         f"{names[worst]}: it is {values[worst]:.6g}, and the members give {low[worst]:.6g} to "
         f"{high[worst]:.6g}. Check the data, their units and the boundaries, or widen the prior"
+    )
+
+
+def no_spread(prior: Step, data: Data) -> str:
+    if (prior.predictions.std(axis=0) > _UNSEEN * data.errors).any():
+        return ""
+    return (
+        "all members of the prior predict the same, to far within the errors, so the data cannot change them"
     )
 
 

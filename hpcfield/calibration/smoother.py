@@ -93,7 +93,11 @@ class Smoother:
     def warnings(self, steps: Sequence[Step]) -> list[str]:
         """What the user must know of the steps so far. The fit is judged only once they are complete."""
         data = diagnosis.Data(self.values, self.errors, self.names)
-        found = [diagnosis.outside_prior(steps[0], data), diagnosis.dropped(steps)]
+        found = [
+            diagnosis.outside_prior(steps[0], data),
+            diagnosis.no_spread(steps[0], data),
+            diagnosis.dropped(steps),
+        ]
         if math.isnan(steps[-1].inflation) and steps[-1].search is None:
             found += [
                 diagnosis.poor_fit(steps[-1], data),

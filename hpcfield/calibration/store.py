@@ -107,10 +107,10 @@ class EnsembleStore:
             world.share(lambda: self._finish(step.number, summary, found))
         _require_same(bytes.fromhex(found["digest"]), digest, summary)
         tally = Tally(*found["tally"])
-        if not tally.variables:
+        if not tally.variance_before:
             return step
         ratio = tally.variance_after / tally.variance_before
-        return replace(step, kept=tally.weight / tally.variables, variance_ratio=ratio)
+        return replace(step, kept=tally.weight / tally.variance_before, variance_ratio=ratio)
 
     def remove(self) -> None:
         shutil.rmtree(self.folder, ignore_errors=True)

@@ -26,9 +26,8 @@ _TINY = 1e-300
 
 
 class Tally(NamedTuple):
-    """Sums over the variables that differ among members: their count, mean weights and variances."""
+    """Sums over some variables. `weight` is that of their mean weights times their variances before."""
 
-    variables: float
     weight: float
     variance_before: float
     variance_after: float
@@ -109,7 +108,6 @@ class Update:
     ) -> Tally:
         anomalies = regressed - regressed.mean(axis=0)
         before = _variances(values) if self.from_prior else _mean_squares(anomalies)
-        varies = before > 0
         coefficients = self.predictors.T @ anomalies
         residuals = np.subtract(anomalies, self.predictors @ coefficients, out=anomalies)
         if self.localisation:
@@ -118,9 +116,9 @@ class Update:
             doubt = np.outer(HALF_WEIGHT * sizes + _TINY, scatter + _TINY) + _TINY
             weights /= np.add(doubt, weights, out=doubt)
             coefficients *= weights
-            kept = weights.mean(axis=0).sum(where=varies)
+            kept = weights.mean(axis=0) * before
         else:
-            weights, kept = np.ones_like(coefficients), varies.sum()
+            weights, kept = np.ones_like(coefficients), before
         change = self.innovations @ coefficients
         if self.cross_validation:
             # Leaving a member out changes the coefficients by its predictors times its residual, over
@@ -129,7 +127,7 @@ class Update:
             change -= np.multiply(residuals, own @ weights, out=residuals)
         change += values
         values[...] = change
-        return Tally(varies.sum(), kept, before.sum(where=varies), _variances(change).sum(where=varies))
+        return Tally(*np.nansum([kept, before, _variances(change)], axis=1))
 
 
 def _mean_squares(anomalies: np.ndarray) -> np.ndarray:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 import warnings
 from collections.abc import Callable
@@ -355,23 +354,10 @@ def _check_generator(generator: Any, mean: str) -> None:
         raise InputError('a model of infinite variance has no known mean: set mean to "estimated"')
 
 
-def _check_row_order(**arrays: Any) -> None:
-    """Rows are matched by position, so labelled arrays must not list the same rows in different orders."""
-    dimensions = {name: labels.dimensions_of(array) for name, array in arrays.items()}
-    rows = {
-        name: each[0].values.tolist()
-        for name, each in dimensions.items()
-        if each and each[0].values is not None
-    }
-    for first, second in itertools.combinations(rows, 2):
-        if rows[first] != rows[second] and set(rows[first]) == set(rows[second]):
-            raise InputError(f"{first} and {second} label the same rows in different orders; sort them alike")
-
-
 def checked_measurements(
     dim: int, points: ArrayLike, values: ArrayLike, error_variance: ArrayLike
 ) -> Measurements:
-    _check_row_order(points=points, values=values, error_variance=error_variance)
+    labels.check_row_order(points=points, values=values, error_variance=error_variance)
     points, values = checks.points("points", points, dim), np.atleast_1d(checks.real_array("values", values))
     errors = checks.real_array("error_variance", error_variance)
     if not len(points):
