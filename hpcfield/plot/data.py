@@ -25,7 +25,8 @@ class PlotData:
         self.converged = result["converged"][:] == 1
         self.is_site = is_site(result)
         self.has_water_table = self.is_site and "dry_probability" in result
-        self.has_depth = self.grid.dim == 3 and self.grid.cells[2] > 1  # one layer is shown as a map
+        self.has_depth = self.grid.dim == 3 and self.grid.cells[2] > 1
+        self.is_sliced = self.has_depth or through is not None  # one layer is otherwise shown as a map
         self.cell = self._usual_cell() if through is None else self._cell_at(through)
 
     def _usual_cell(self) -> list[int]:
@@ -49,8 +50,6 @@ class PlotData:
         grid = self.grid
         if grid.dim != 3:
             raise InputError(f"through places the slices of a 3-D grid, but this one is {grid.dim}-D")
-        if not self.has_depth:
-            raise InputError("through places slices, but a grid of one layer is drawn as a map")
         x, y, z = checks.per_axis("through", through, 3, checks.finite)
         i, j = self._index(0, x), self._index(1, y)
         return [i, j, self._index(2, z, None if grid.has_flat_layers else grid.surfaces[:, j, i])]

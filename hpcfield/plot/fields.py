@@ -99,7 +99,7 @@ def _pathlines(section: Section, axes: Any) -> str:
         path = path[np.isfinite(path).all(axis=1)]
         axes.plot(*wrapped(path, np.array(section.limits())).T, color=_PATH_COLOUR, linewidth=1.0, zorder=4)
     sampled = f", 1 in {step}" * (step > 1)
-    return f"pathlines (red{', projected' * data.has_depth}{sampled})"
+    return f"pathlines (red{', projected' * data.is_sliced}{sampled})"
 
 
 def wrapped(path: np.ndarray, limits: np.ndarray) -> np.ndarray:

@@ -26,7 +26,7 @@ class Section:
 
     @classmethod
     def all_of(cls, data: PlotData) -> list["Section"]:
-        planes = [(0, 1), (0, 2), (1, 2)] if data.has_depth else [(0, 1)[: data.grid.dim]]
+        planes = [(0, 1), (0, 2), (1, 2)] if data.is_sliced else [(0, 1)[: data.grid.dim]]
         return [cls(data, plane) for plane in planes]
 
     @property
@@ -113,7 +113,7 @@ class Section:
         return float(np.clip(self._true_shape(), *_SHAPES))
 
     def _remarks(self) -> Iterator[str]:
-        for axis in {0, 1, 2} - set(self.spanned) if self.data.has_depth else ():
+        for axis in {0, 1, 2} - set(self.spanned) if self.data.is_sliced else ():
             if axis == 2 and not self.data.grid.has_flat_layers:
                 yield f"layer {self.data.cell[2]} (0 is the lowest)"
             else:

@@ -8,6 +8,7 @@ import pytest
 import xarray
 
 from tests.plot.results import result
+from tests.study.sites import layered, run
 
 NO_UNITS = ("units", None)
 # CF gives no meaning to names, but this checker wants dates in whatever is named time. Ours is a duration.
@@ -65,3 +66,9 @@ def test_xarray_selects_by_coordinates(dim, changes):
         assert (data.inflow.sel(budget_term="x_low") > 0).all()
         np.testing.assert_allclose(data["head"].mean("realization"), data.head_mean, atol=1e-9)
         assert data.effective_conductivity.attrs.get("units") == (None if changes else "m d-1")
+
+
+@pytest.mark.slow
+def test_a_site_follows_cf(complaints, tmp_path):
+    run(layered(), tmp_path / "site.nc")
+    assert not complaints(tmp_path / "site.nc")
