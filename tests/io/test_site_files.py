@@ -1,6 +1,7 @@
 """Maps that are read onto unequal cells, and what is written from them."""
 
 import csv
+import json
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ import xarray
 
 import hpcfield as hf
 from hpcfield.io.result.export import export_ensemble
+from hpcfield.io.write.geojson import write_zones
 from tests.study.sites import ACTIVE, BOTTOM, TOP, WIDTHS, layered, layered_grid, run
 
 GRID = layered_grid()
@@ -100,6 +102,15 @@ def test_exported_cells_and_the_result_itself_are_read_back(exported):
     with (folder / "rivers.csv").open(encoding="utf-8-sig") as file:
         row = list(csv.DictReader(file))[2]
     assert (row["river_name"], float(row["river_flow"])) == ("Müritz", found["river_flow"][1, 0])
+
+
+def test_zones_are_put_on_the_map_of_a_turned_model(tmp_path):
+    grid = hf.Grid((2, 2), ([1, 3], [1.5, 0.5]))
+    write_zones(tmp_path / "zones.geojson", grid, np.ones((1, 1, 2, 2)), np.ones(1), (100, 200), 90)
+    zone = json.loads((tmp_path / "zones.geojson").read_text())["features"][0]
+    ring = np.array(zone["geometry"]["coordinates"][0][0])
+    np.testing.assert_allclose([*ring.min(axis=0), *ring.max(axis=0)], [98, 200, 100, 204])
+    assert zone["properties"]["area"] == 8
 
 
 def test_statistics_take_only_the_axes_of_equal_cells():

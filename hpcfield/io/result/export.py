@@ -248,8 +248,9 @@ def _geojson(member: Member, folder: Path) -> Iterator[Path]:
         )
     if not member.result["converged"][:].any():
         raise InputError(f"no realization of {result.path} converged, so it has no capture zones")
-    path = target_in(folder, "capture_zones.geojson")
-    write_zones(path, result.grid, result["capture_probability"], result["capture_time"][:])
+    path, known = target_in(folder, "capture_zones.geojson"), result.attributes
+    placed = {key: known[f"modflow_{key}"] for key in ("origin", "rotation") if f"modflow_{key}" in known}
+    write_zones(path, result.grid, result["capture_probability"], result["capture_time"][:], **placed)
     yield path
 
 

@@ -1,6 +1,7 @@
 """The lines of equal probability round capture zones, as GeoJSON for a map."""
 
 import json
+import math
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -45,20 +46,35 @@ def _area(ring: np.ndarray) -> float:
     return float(x[:-1] @ y[1:] - x[1:] @ y[:-1]) / 2
 
 
-def _features(grid: Grid, probability: Any, times: np.ndarray) -> Iterator[dict[str, Any]]:
+def _features(
+    grid: Grid, probability: Any, times: np.ndarray, origin: Any, rotation: float
+) -> Iterator[dict[str, Any]]:
+    cosine, sine = math.cos(math.radians(rotation)), math.sin(math.radians(rotation))
+    turn = np.array([[cosine, sine], [-sine, cosine]])
     for well, time in np.ndindex(probability.shape[:2]):
         plan = plan_of(probability, well, time)
         for level in LEVELS:
             if polygons := outlines(grid, plan, level):
                 area = sum(_area(ring) for rings in polygons for ring in rings)
                 facts = {"well": well, "capture_time": float(times[time]), "probability": level, "area": area}
-                rings = [[ring.tolist() for ring in rings] for rings in polygons]
+                rings = [[(ring @ turn + origin).tolist() for ring in rings] for rings in polygons]
                 geometry = {"type": "MultiPolygon", "coordinates": rings}
                 yield {"type": "Feature", "properties": facts, "geometry": geometry}
 
 
-def write_zones(path: Path, grid: Grid, probability: Any, times: np.ndarray) -> None:
-    """A feature for each well, time and level that has any area, in the grid's own coordinates."""
-    collection = {"type": "FeatureCollection", "features": list(_features(grid, probability, times))}
+def write_zones(
+    path: Path,
+    grid: Grid,
+    probability: Any,
+    times: np.ndarray,
+    origin: Any = (0.0, 0.0),
+    rotation: float = 0.0,
+) -> None:
+    """A feature for each well, time and level that has any area.
+
+    The grid's x = y = 0 lies at `origin` on the map, and its x axis `rotation` degrees anticlockwise of east.
+    """
+    features = list(_features(grid, probability, times, origin, rotation))
+    collection = {"type": "FeatureCollection", "features": features}
     with replacing([path]) as (file,):
         file.write(json.dumps(collection, allow_nan=False).encode() + b"\n")

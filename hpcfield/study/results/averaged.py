@@ -88,7 +88,8 @@ def is_timed(result: Any, name: str) -> bool:
 def place_labels(result: Any, name: str) -> list[str]:
     """The points or the rivers that a result goes by; none for other results."""
     if name == "observed_head" or (name == "observed_drawdown" and is_site(result)):
-        places = zip(*(result[each][:] for each in result[name].coordinates.split()), strict=True)
+        axes = 2 if is_site(result) and result.grid.cells[2:] == (1,) else 3  # one layer needs no z
+        places = zip(*(result[each][:] for each in result[name].coordinates.split()[:axes]), strict=True)
         return [f"({', '.join(f'{value:.10g}' for value in place)})" for place in places]
     return list(result["river_name"][:]) if name == "river_flow" and is_site(result) else []
 
