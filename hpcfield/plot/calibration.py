@@ -13,7 +13,7 @@ from hpcfield.errors import InputError
 from hpcfield.grid import AXES
 from hpcfield.io.result.member import Part
 from hpcfield.io.result.reader import Result
-from hpcfield.plot import figures, sections
+from hpcfield.plot import figures, marks, sections
 from hpcfield.plot.canvas import COLOURS, PANEL, chart, legend, new_figure
 from hpcfield.plot.data import PlotData, counted
 from hpcfield.study.calibration.summary import NOUNS, simulated, typical
@@ -159,33 +159,31 @@ class _Ratio:
 
 
 def _deviation(data: PlotData, name: str) -> Part:
-    """Of a map that goes by time, the last."""
-    variable = data.result[name]
-    leading = tuple(size - 1 for size in variable.shape[: -data.grid.dim])
-    return Part(variable, leading, lambda variance: np.sqrt(np.maximum(variance, 0)))
+    return dataclasses.replace(data.latest(name), convert=lambda variance: np.sqrt(np.maximum(variance, 0)))
 
 
 def _uncertainty(data: PlotData, figure: Any) -> None:
     names = _maps(data)
     for name, strip in zip(names, figure.subfigures(len(names), 1, squeeze=False).flat, strict=True):
-        noun = "head" if name == "head" else "ln K"
+        noun = "head" + data.when("head_variance") if name == "head" else "ln K"
         before, after = (_deviation(data, f"{when}{name}_variance") for when in ("prior_", ""))
         every = sections.Section.all_of(data)
         finite = sections.finite_values([each.shown(part) for each in every for part in (before, after)])
         label, limits = (
-            data.label(noun, "{length}") if name == "head" else noun,
+            data.label("head", "{length}") if name == "head" else noun,
             (0, finite.max(initial=0) or 1),
         )
         ratio: Any = _Ratio(after, before)
         pictures = (
             (f"Standard deviation of {noun}, before", before, label, "magma", limits),
             (f"Standard deviation of {noun}, after", after, label, "magma", limits),
-            ("What is left of it (dots: the data)", ratio, "%", "viridis", (0, 100)),
+            ("What is left of it (triangles: the data)", ratio, "%", "viridis", (0, 100)),
         )
         for part, (title, values, text, colours, scale) in zip(strip.subfigures(1, 3), pictures, strict=True):
             views = sections.panels(data, part)
             sections.paint(views, values, text, colours)
             _rescale(views, scale)
+            marks.mark(*views[0])
             _mark_data(*views[0])
             part.suptitle(title, fontsize="medium")
 
@@ -203,4 +201,6 @@ def _mark_data(section: sections.Section, axes: Any) -> None:
     if "datum_x" in result:
         places = [result[f"datum_{AXES[axis]}"][:] for axis in section.spanned]
         across = places[1] if len(places) > 1 else np.zeros_like(places[0])
-        axes.plot(places[0], across, "o", ms=3.5, color="white", mec="black", mew=0.6, clip_on=False)
+        axes.plot(
+            places[0], across, "^", ms=4.5, color="white", mec="black", mew=0.6, clip_on=False, zorder=6
+        )

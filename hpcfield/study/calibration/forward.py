@@ -13,7 +13,7 @@ import numpy as np
 
 from hpcfield import rounding
 from hpcfield.errors import InputError
-from hpcfield.flow.interpolation import fetch
+from hpcfield.flow.interpolation import fetch, locate
 from hpcfield.flow.site import Site
 from hpcfield.io.result.schema import CONVERGED, MEMBER, Schema, Variable
 from hpcfield.parallel.mpi.communicator import Communicator
@@ -26,6 +26,8 @@ from hpcfield.study.realization.outputs import Outcome
 from hpcfield.study.realization.stage import Stage
 from hpcfield.study.realization.uncertain import build_simulation
 from hpcfield.study.run.task import Record
+
+_FILM = 1e-6  # of a cell's thickness: what the Newton form leaves in a cell that drains
 
 
 class Sampler(Stage):
@@ -49,10 +51,14 @@ class Sampler(Stage):
         self._drawdown_start = math.fsum(period.length for period in steady)
         self._index = data.river.copy()
         self._index[at_points] = place.ravel()
-        self._floor = np.full(len(data), -np.inf)
+        self._floor, self._wet_above = np.full((2, len(data)), -np.inf)
         self.can_dry = (water_table := site.options.get("water_table")) is not None
-        if water_table is not None:
-            self._floor[at_points] = self._bottoms(water_table.convertible)[self._index[at_points]]
+        if at_points.any():
+            cells = self._located(site.active)[self._index[at_points]]
+            if water_table is not None:
+                self._floor[at_points], self._wet_above[at_points] = self._bottoms(
+                    cells, water_table.convertible
+                )
 
     def _places(self) -> np.ndarray:
         """The places of the data, of which (x, y) alone stands for the middle of the one layer."""
@@ -61,20 +67,24 @@ class Sampler(Stage):
             places[plan, 2] = grid.from_cells(grid.to_cells(places[plan, :2]))[:, 2]
         return places
 
-    def _bottoms(self, convertible: Any) -> np.ndarray:
-        grid = self.grid
-        cells = np.clip(grid.to_cells(self.points), 0, np.subtract(grid.cells, 1)).astype(np.int64)[:, ::-1]
-        flags = np.asarray(convertible)
-        flags = flags[grid.block] if flags.shape == grid.shape else np.broadcast_to(flags, grid.block_shape)
-        return np.where(fetch(grid, cells, flags) > 0, grid.surfaces[tuple(cells.T)], -np.inf)
+    def _located(self, active: np.ndarray | None) -> np.ndarray:
+        """The cell of each point. A refusal names the row of the table in place of the point's number."""
+        try:
+            return locate(self.grid, self.points, (False,) * self.grid.dim, active)[0]
+        except InputError as error:
+            if not (found := re.search(r"\bpoint (\d+) at \[[^]]*\]", str(error))):
+                raise
+            datum = int(np.flatnonzero(self._at_points)[self._first[int(found[1])]])
+            place = ", ".join(f"{value:.10g}" for value in self._data.point[datum] if not np.isnan(value))
+            rest = str(error)[found.end() :]
+            raise InputError(f"{self._data.row(datum)}: the place ({place}){rest}") from None
 
-    def with_row(self, error: InputError) -> InputError:
-        """The error, with the row of its table in place of the number of a point that it names."""
-        if not (found := re.search(r"\bpoint (\d+) at \[[^]]*\]", str(error))):
-            return error
-        datum = int(np.flatnonzero(self._at_points)[self._first[int(found[1])]])
-        place = ", ".join(f"{value:.10g}" for value in self._data.point[datum] if not np.isnan(value))
-        return InputError(f"{self._data.row(datum)}: the place ({place}){str(error)[found.end() :]}")
+    def _bottoms(self, cells: np.ndarray, convertible: Any) -> np.ndarray:
+        """Of each cell, the bottom and the head above which it is wet; −∞ if it is confined."""
+        grid, flags = self.grid, np.asarray(convertible)
+        flags = flags[grid.block] if flags.shape == grid.shape else np.broadcast_to(flags, grid.block_shape)
+        bottom, top = (grid.surfaces[cells[:, 0] + end, *cells.T[1:]] for end in (0, 1))
+        return np.where(fetch(grid, cells, flags) > 0, [bottom, bottom + _FILM * (top - bottom)], -np.inf)
 
     def _sample(self, outcome: Outcome, quantity: int, rows: np.ndarray, times: Any = None) -> np.ndarray:
         if not rows.any():
@@ -89,7 +99,7 @@ class Sampler(Stage):
         data, values, at_points = self._data, np.empty(len(self._data)), self._at_points
         values[~at_points] = self._sample(outcome, RIVER_FLOW, ~at_points)
         values[at_points] = self._sample(outcome, HEAD, at_points)
-        dry = ~(values > self._floor) & np.isfinite(self._floor)
+        dry = ~(values > self._wet_above) & np.isfinite(self._floor)
         values = np.where(dry & np.isnan(values), self._floor, values)
         if (rows := data.quantity == DRAWDOWN).any():
             drawdown = self._sample(outcome, DRAWDOWN, rows)
@@ -132,10 +142,7 @@ def forward_simulation(
     changes["output"] = {"save": [], "maps": [name for name in maps if name in PRIOR_MAPS]}
     if len(sampler.points):
         changes["observations"] = {"points": sampler.points.tolist()}
-    try:
-        return build_simulation(with_values(study, changes), group, world)
-    except InputError as error:
-        raise sampler.with_row(error) from None
+    return build_simulation(with_values(study, changes), group, world)
 
 
 class ForwardTask:
