@@ -17,13 +17,12 @@ from hpcfield.plot import figures, marks, sections
 from hpcfield.plot.canvas import COLOURS, PANEL, chart, legend, new_figure
 from hpcfield.plot.data import PlotData, counted
 from hpcfield.study.calibration.summary import NOUNS, simulated, typical
-from hpcfield.study.calibration.variables import PICTURES, STEP, WARNINGS
+from hpcfield.study.calibration.variables import PICTURES, PRIOR_MAPS, QUANTITIES, STEP, WARNINGS
 from hpcfield.study.results.varied_keys import variable_of
 
 _WIDTH, _ROW_HEIGHT = 13.0, 3.9  # inches
 _BEFORE, _AFTER = "0.55", COLOURS[0]
 _MOST_LINES, _MOST_DATA, _MOST_KEYS = 100, 400, 4
-_UNITS = ("{length}", "{length}", "")
 
 
 def draw_calibration(
@@ -103,11 +102,11 @@ def _fit(data: PlotData, figure: Any) -> None:
     for code, part in zip(codes, figure.subfigures(1, len(codes), squeeze=False).flat, strict=True):
         rows = np.flatnonzero(quantity == code)
         rows = rows[:: (step := -(-len(rows) // _MOST_DATA))]
-        labels = (
-            data.label(side, _UNITS[code]) if _UNITS[code] else side for side in ("measured", "simulated")
-        )
+        of_rivers = QUANTITIES[code] == "river_flow"
+        units = "{length}" + (("", "²", "³")[data.grid.dim - 1] + "/{time}") * of_rivers
+        labels = (data.label(side, units) for side in ("measured", "simulated"))
         remark = "median and 90 % of the members" + f", 1 datum in {step}" * (step > 1)
-        title = NOUNS[code].capitalize() + ", positive into the aquifer" * (not _UNITS[code])
+        title = f"{NOUNS[code].capitalize()}s" + ", positive into the aquifer" * of_rivers
         axes = chart(part, title, *labels, remark)
         for values, label, colour in (each for each in ensembles if len(each[0])):
             low, middle, high = np.quantile(values[:, rows], [0.05, 0.5, 0.95], axis=0)
@@ -137,13 +136,13 @@ def _key_charts(data: PlotData, figure: Any) -> None:
 
 def _maps(data: PlotData) -> list[str]:
     """Those that the result has from before and after. ln K is left out if the members share one field."""
-    names = [n for n in ("log_conductivity", "head") if f"prior_{n}_variance" in data.result]
+    names = [n for n in PRIOR_MAPS if f"prior_{n}_variance" in data.result]
     fixed = np.isnan(data.result["calibration_localisation"][:]).all() and "head" in names
     return names[-1:] if fixed else names
 
 
 def _map_height(data: PlotData) -> float:
-    return sections.height(data, _WIDTH / 3) + 0.3
+    return sections.height(data, _WIDTH / 3)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -167,33 +166,36 @@ def _uncertainty(data: PlotData, figure: Any) -> None:
     for name, strip in zip(names, figure.subfigures(len(names), 1, squeeze=False).flat, strict=True):
         noun = "head" + data.when("head_variance") if name == "head" else "ln K"
         before, after = (_deviation(data, f"{when}{name}_variance") for when in ("prior_", ""))
-        every = sections.Section.all_of(data)
-        finite = sections.finite_values([each.shown(part) for each in every for part in (before, after)])
-        label, limits = (
-            data.label("head", "{length}") if name == "head" else noun,
-            (0, finite.max(initial=0) or 1),
-        )
+        label = data.label("head", "{length}") if name == "head" else noun
         ratio: Any = _Ratio(after, before)
+        highest, most_left = _top_of_scale(data, before, after), max(_top_of_scale(data, ratio), 100)
         pictures = (
-            (f"Standard deviation of {noun}, before", before, label, "magma", limits),
-            (f"Standard deviation of {noun}, after", after, label, "magma", limits),
-            ("What is left of it (triangles: the data)", ratio, "%", "viridis", (0, 100)),
+            (f"Standard deviation of {noun}, before", before, label, "magma", highest),
+            (f"Standard deviation of {noun}, after", after, label, "magma", highest),
+            ("What is left of it (triangles: the data)", ratio, "%", "viridis", most_left),
         )
-        for part, (title, values, text, colours, scale) in zip(strip.subfigures(1, 3), pictures, strict=True):
+        for part, (title, values, text, colours, top) in zip(strip.subfigures(1, 3), pictures, strict=True):
             views = sections.panels(data, part)
             sections.paint(views, values, text, colours)
-            _rescale(views, scale)
+            _rescale(views, top)
             marks.mark(*views[0])
             _mark_data(*views[0])
-            part.suptitle(title, fontsize="medium")
+            plan = views[0][1]
+            plan.set_title(f"{title}\n{plan.get_title()}".strip(), fontsize="medium")
 
 
-def _rescale(views: list[tuple[sections.Section, Any]], limits: tuple[float, float]) -> None:
+def _top_of_scale(data: PlotData, *parts: Part) -> float:
+    """The few cells at a well must not take the whole range of colours."""
+    finite = sections.finite_values([each.shown(p) for each in sections.Section.all_of(data) for p in parts])
+    return float(np.quantile(finite, 0.99) if finite.size else 0) or 1.0
+
+
+def _rescale(views: list[tuple[sections.Section, Any]], top: float) -> None:
     for section, axes in views:
         if len(section.spanned) == 1:
-            axes.set_ylim(0, max(1.05 * limits[1], axes.get_ylim()[1]))
+            axes.set_ylim(0, max(1.05 * top, axes.get_ylim()[1]))
         for painted in (*axes.images, *axes.collections):
-            painted.set_clim(*limits)
+            painted.set_clim(0, top)
 
 
 def _mark_data(section: sections.Section, axes: Any) -> None:

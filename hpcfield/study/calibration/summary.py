@@ -21,7 +21,7 @@ from hpcfield.study.checkpoint.advice import how_to_resume, ranges
 from hpcfield.study.checkpoint.store import Store
 from hpcfield.study.results.varied_keys import variable_of
 
-NOUNS = ("heads", "drawdowns", "river flows")  # in the order of QUANTITIES
+NOUNS = ("head", "drawdown", "river flow")  # in the order of QUANTITIES
 _MOST_ROWS = 5
 _WIDTH = 110
 
@@ -74,7 +74,8 @@ def _fit_lines(result: Result) -> Iterator[str]:
     for code in np.unique(quantity):
         rows = quantity == code
         was, now = (np.sqrt(np.mean((mean - measured)[rows] ** 2)) for mean in (before, after))
-        yield f"{rows.sum()} {NOUNS[code]}: the mean misses them by {was:.3g} before, {now:.3g} after"
+        counted = f"{rows.sum()} {NOUNS[code]}{'s' * int(rows.sum() > 1)}"
+        yield f"{counted}: the ensemble mean misses by {was:.3g} before, and by {now:.3g} after"
     yield "the worst fits, as mean and standard deviation of the members:"
     for datum in np.argsort(-np.abs(after - measured) / errors, kind="stable")[:_MOST_ROWS]:
         yield (
@@ -101,7 +102,7 @@ def _variance_line(result: Result, name: str, label: str) -> Iterator[str]:
             corner = [part.start for part in box]
             least, cell = shares.min(), np.add(np.unravel_index(shares.argmin(), used.shape), corner)[-dim:]
     if totals[0] > 0:
-        centre = result.grid.from_cells(cell[::-1] + 0.5)[0]
+        centre = result.grid.from_cells(cell[::-1] + 0.5)[0][: 2 if result.grid.cells[2:] == (1,) else 3]
         place = ", ".join(f"{axis} = {value:.8g}" for axis, value in zip(AXES, centre, strict=False))
         yield (
             f"variance of {label}: {100 * totals[1] / totals[0]:.3g} % of the prior's is left; it fell most "
