@@ -4,10 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from hpcfield.flow import sources
 from hpcfield.flow.transient.march import March
 from hpcfield.flow.transient.timeline import Moments, blend
 from hpcfield.flow.water_table import saturation
+
+AT_REST = 1e-6  # of the largest flow so far: the balance of less than this would compare mere rounding
 
 
 class Record:
@@ -22,6 +23,7 @@ class Record:
         self._budget: dict[str, np.ndarray] = {}
         self.head = np.empty((len(kept.times), *problem.grid.block_shape))
         self._firsts = np.searchsorted(kept.steps, np.arange(steps + 2))  # of the grids in each step
+        self._least_flow = 0.0
         self.first = self._observe()
         self._keep_start(0)
 
@@ -43,7 +45,10 @@ class Record:
             if term not in self._budget:
                 self._budget[term] = np.zeros((len(self.errors), 2))
             self._budget[term][step] = rates
-        self.errors[step] = sources.imbalance(*(sum(pair[end] for pair in budget.values()) for end in (0, 1)))
+        inflow, outflow = (sum(pair[end] for pair in budget.values()) for end in (0, 1))
+        passing = (inflow + outflow) / 2
+        self._least_flow = max(self._least_flow, AT_REST * passing)
+        self.errors[step] = abs(inflow - outflow) / (max(passing, self._least_flow) or 1.0)
         if asked := -sum(min(well.rate, 0.0) for well in equations.problem.wells):
             lost = asked - budget["wells"][1]
             self.lost_pumping[step] = lost * (lost > 1e-9 * asked)  # a well's shares add up only to rounding

@@ -47,7 +47,8 @@ class TransientFlow:
     dry_cells : ndarray of int, shape (step,)
         How many cells under a water table are dry.
     mass_balance_error : ndarray, shape (step,)
-        The difference of total inflow and outflow, over their mean.
+        The difference of total inflow and outflow, over their mean. Where the water comes to rest, it is
+        over a millionth of the largest earlier flow instead.
     iterations : ndarray of int, shape (step,)
         The iterations of conjugate gradients. Those of a steady start count with the first step.
     head_times : ndarray, shape (time,)
