@@ -6,26 +6,31 @@ from typing import Any
 
 import numpy as np
 
+from hpcfield.plot import drawdown
 from hpcfield.plot.canvas import COLOURS, chart, legend
 from hpcfield.plot.data import PlotData, counted
-from hpcfield.study.results.averaged import HEADS, entries, gaps
+from hpcfield.study.results.averaged import HEADS, entries, gaps, is_timed
 
 _MOST_ROWS, _MOST_LABELS = 2000, 8
 _TITLES = {"observed_head": "Heads at the observation points", "well_head": "Heads in the wells"}
-_LACKING = {"well_head": "no well has a radius", "river_flow": "the study has no river"}
+_LACKING = {
+    "well_head": "no well has a radius",
+    "river_flow": "the study has no river",
+    "observed_drawdown": "it needs periods and [observations]",
+}
 
 
 def missing(name: str, data: PlotData) -> str:
     if name not in data.result:
         return _LACKING.get(name, "the study has no [observations]")
-    if data.is_site and "flow_time" in data.result[name].dimensions:
-        return "it changes with time"
     drawable = np.isfinite(data.result[name][:_MOST_ROWS]).any()
     return "" if drawable else "it has no finite value"
 
 
 def draw(name: str, data: PlotData, figure: Any) -> None:
     """A histogram of a single number, and otherwise the mean and the spread of each entry."""
+    if is_timed(data.result, name):
+        return drawdown.draw(name, data, figure)
     listed = list(entries(data.result, name))
     label = data.label("head", "{length}") if name in HEADS else name
     if _of_rivers(name, data):

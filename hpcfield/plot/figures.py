@@ -58,6 +58,7 @@ KINDS = {
     "convergence": Kind(conductivity.convergence, conductivity.convergence_missing),
     "breakthrough": Kind(transport.breakthrough, transport.breakthrough_missing),
     "dispersivity": Kind(transport.dispersivity, transport.dispersivity_missing),
+    "observed_drawdown": _averaged("observed_drawdown"),
     "observed_head": _averaged("observed_head"),
     "well_head": _averaged("well_head"),
     "river_flow": _averaged("river_flow"),
@@ -86,7 +87,7 @@ def draw(
     kind : str, default "overview"
         The picture: "field", "maps", "variogram", "effective_conductivity", "convergence", "breakthrough",
         "dispersivity", "capture", "plume", "risk", "concentration", "exceedance", "observed_head",
-        "well_head", "river_flow", or the name of one of the study's ``[quantities]``.
+        "observed_drawdown", "well_head", "river_flow", or the name of one of the study's ``[quantities]``.
         The overview has all that the result allows. For a sweep, a kind is the name of
         a result to draw against the swept key; a path such as ``"sweep.nc/case_0"`` draws one case.
         For a calibration, the overview has "misfit", "fit" and "uncertainty", and "ensemble" is the usual

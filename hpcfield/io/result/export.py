@@ -48,6 +48,11 @@ _TABLES = {
     "wells": (MEMBER, "well"),
     "rivers": (MEMBER, "river"),
     "river_statistics": ("river",),
+    "budget_by_time": (MEMBER, "flow_time", "budget_term"),
+    "observations_by_time": (MEMBER, "flow_time", "observation"),
+    "observation_statistics_by_time": ("flow_time", "observation"),
+    "rivers_by_time": (MEMBER, "flow_time", "river"),
+    "river_statistics_by_time": ("flow_time", "river"),
     "planes": (MEMBER, "plane"),
     "well_statistics": ("well",),
     "plane_statistics": ("plane",),
@@ -84,6 +89,7 @@ def _gridded(member: Member, prefix: str = "") -> dict[str, Any]:
             continue
         for picked in itertools.product(*(enumerate(_labels(result, d)) for d in dimensions[: -len(axes)])):
             key = "_".join([name, *(label for _, label in picked)])
+            key += f"_{picked[0][0]}" if key in arrays else ""  # periods of no length end at one time
             arrays[key] = member.part(name, *(index for index, _ in picked))
     return arrays
 

@@ -53,7 +53,7 @@ def target_of(precision: PrecisionSection, study: Mapping[str, Any], schema: Sch
         if name in study.get("quantities", ()):
             return Target({}, None, lambda values: values[name], "it is not finite")
         if name == "effective_conductivity":
-            raise InputError(f"{name} needs [flow]")
+            raise InputError(f"{name} needs [flow], and that must be steady")
         known = [*offered, *study.get("quantities", ()), *(_OF_ARRIVALS if "transport" in study else ())]
         raise InputError(f"this study has no quantity {name!r} to estimate; {checks.suggestion(name, known)}")
     if name == "effective_conductivity":

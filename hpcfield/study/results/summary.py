@@ -14,7 +14,7 @@ from hpcfield.io.result.schema import CONVERGED, MEMBER
 from hpcfield.study.checkpoint.advice import about_failures, ranges, shortfall
 from hpcfield.study.checkpoint.store import Store
 from hpcfield.study.kinds.table import kind_of
-from hpcfield.study.results.averaged import averaged_names, entries, gaps
+from hpcfield.study.results.averaged import averaged_names, entries, gaps, is_timed, place_labels
 from hpcfield.study.results.cell_size import cell_size_rows
 from hpcfield.study.results.dispersivity import Dispersivity, is_flux_weighted, last_dispersivity
 from hpcfield.study.results.dry_cells import dry_rows
@@ -84,6 +84,13 @@ def _averages(result: Result, name: str) -> Iterator[tuple[str, str]]:
         )
     if len(listed) > _MOST_ENTRIES:
         yield "…", f"and {len(listed) - _MOST_ENTRIES} more in {name}_mean"
+    if name == "observed_drawdown" and is_timed(result, name) and np.isfinite(mean).any():
+        time, point = index = np.unravel_index(np.nanargmax(mean), mean.shape)
+        where = f"at {place_labels(result, name)[point]}, t = {result['flow_time'][time]:.10g}"
+        yield (
+            "largest mean drawdown",
+            f"{plus_minus(mean[index], error[index])} {units}".rstrip() + f" {where}",
+        )
     if remark := gaps(result, name):
         yield name, remark
 
