@@ -66,12 +66,12 @@ def _cases(study: Study | None) -> list[Case]:
         cases += [partial(_simulate, dim, flow=table) for table in flows if flow]
         cases += [partial(_track, dim, table) for table in particles]
         cases += [_solve_rough] * flow
-        for field in _fields(study):
-            cases.append(partial(_simulate, dim, field=field))
+        for own, field in _fields(study, dim):
+            cases.append(partial(_simulate, own, field=field))
             if (study is None or study.conditioning) and field["model"] != "facies":
-                cases.append(partial(_simulate, dim, field=field, conditioned=True))
+                cases.append(partial(_simulate, own, field=field, conditioned=True))
         if study is None or study.conditioning:
-            cases.append(partial(_sum_covariances, dim))
+            cases += [partial(_sum_covariances, own) for own in {dim, *dict(_fields(study, dim))}]
         if study is None or study.upscaling:
             cases.append(partial(_simulate, dim, flow=_FLOW, upscaling={"block": 2}))
         cases += [partial(_simulate, dim, flow=_FLOW, transport=t) for t in particles if t is not _DELAYED]
@@ -96,17 +96,17 @@ def _particles(study: Study) -> list[Tables]:
     return [_PARTICLES, *[_DELAYED] * bool(study.field.get("subgrid")), *[_WALKERS] * bool(walks)]
 
 
-def _fields(study: Study | None) -> list[Tables]:
-    """Of every generator that a study may use, since the choice among them needs the whole grid."""
+def _fields(study: Study | None, dim: int) -> list[tuple[int, Tables]]:
+    """With the model's dimension, for every generator that a study may use: the choice needs the grid."""
     if study is None:
-        kinds = list(GENERATORS.values())
+        kinds = [(dim, kind) for kind in GENERATORS.values()]
     elif "file" in study.field or not study.field:
         kinds = []
     else:
         with section("field"):
-            tables = [(table, model) for _, table, model in field_models(study, grid_of(study))]
-            kinds = list({kind: None for table, model in tables for kind in _possible(table, model)})
-    return [field for kind in kinds for field in kind.warm_up_cases()]
+            parts = field_models(study, grid_of(study))
+            kinds = [(model.dim, kind) for _, table, model in parts for kind in _possible(table, model)]
+    return [(own, field) for own, kind in dict.fromkeys(kinds) for field in kind.warm_up_cases()]
 
 
 def _possible(table: Tables, model: Any) -> list[Any]:

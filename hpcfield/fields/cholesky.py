@@ -66,7 +66,7 @@ class Cholesky(Generator):
     def _shape(self) -> CovarianceModel:
         """The model without what the correlation does not depend on."""
         level = {"variance": 1.0} if isinstance(self.model, ScaledModel) else {}
-        return replace(self.model, mean=0.0, **level)  # type: ignore[arg-type]
+        return replace(self.model, mean=0.0, **level)
 
     def _compute(self, grid: Grid, stream: Stream) -> np.ndarray:
         lower, values = lower_factor(self, grid), np.empty(grid.size)

@@ -41,7 +41,7 @@ def joined(zones: Sequence[Zone], blocks: Iterable[Any], fill: float) -> np.ndar
         return next(iter(blocks))
     out = np.full(zones[0].frame.site.block_shape, fill)
     for zone, block in zip(zones, blocks, strict=True):
-        np.copyto(out, block, where=zone.cells)  # type: ignore[arg-type]
+        np.copyto(out, block, where=zone.cells)
     return out
 
 

@@ -49,7 +49,7 @@ class ModflowK:
                     stacklevel=2,
                 )
             return f'the field is added to the model\'s ln K (mean {own:.3g}){kept}: modflow_k = "vary"'
-        if not stated and abs(mean - own) > _FAR:
+        if not stated and (abs(mean - own) > _FAR or mean == 0):
             warnings.warn(
                 f"[field] the mean of ln K, {mean:.3g}, replaces the model's, which is {own:.3g}. To vary "
                 'about that, set modflow_k = "vary"; if this is meant, set modflow_k = "replace"',

@@ -66,6 +66,14 @@ def test_every_generator_honours_the_measurements_about_a_trend(kind):
         np.testing.assert_allclose(field.at([(5.5, 0.5)]), field.on(grid)[0, 5], atol=1e-6)
 
 
+def test_too_few_trials_are_reported(monkeypatch):
+    monkeypatch.setattr("hpcfield.fields.conditioning.signs._TRIALS", (2,))
+    x = np.arange(30.0)
+    sizes = np.abs(np.sin(x)) + 0.5
+    with pytest.warns(hf.AccuracyWarning, match="not drawn from their exact law"):
+        SignSampler(np.exp(-(((x[:, None] - x) / 2) ** 2)), normal_score_of_size(sizes), np.zeros(30))
+
+
 def test_what_cannot_be_right_is_refused():
     free = hf.Transformed(hf.Hybrid(MODEL), "connected")
     with pytest.raises(hf.InputError, match='the mean must be "known"'):

@@ -12,7 +12,6 @@ from hpcfield.study.realization.outputs import Outcome
 from hpcfield.study.realization.stage import Setup
 from hpcfield.study.realization.uncertain import build_simulation
 from tests.fields import sites
-from tests.fields.ranks import on_two_ranks_and_more
 from tests.fields.sites import SURFACES, WIDTHS, centres
 from tests.studies import changed, computed
 from tests.support import DATA, run_on_ranks
@@ -252,22 +251,17 @@ def check_against_one_rank(comm, data):
         VALLEY | {"field": BY_LAYER},
     ]
 
-    def check(part):
-        for study in studies:
-            whole, split = staged(study), staged(study, part)
-            block = split.grid.block
-            np.testing.assert_allclose(split.fields, [each[block] for each in whole.fields], atol=1e-7)
-            assert split.field_variance == pytest.approx(whole.field_variance)
-            if whole.source.units:
-                np.testing.assert_array_equal(split.facies, whole.facies[block])
-            else:
-                np.testing.assert_allclose(
-                    split.source.gaussian(0), whole.source.gaussian(0)[block], atol=1e-7
-                )
-        with pytest.raises(hf.InputError, match="has 2 in cell"):
-            staged(changed(LAYERS, field=ZONES | {"zones": [{"code": 7}]}), part)
-
-    on_two_ranks_and_more(comm, check)
+    for study in studies:
+        whole, split = staged(study), staged(study, comm)
+        block = split.grid.block
+        np.testing.assert_allclose(split.fields, [each[block] for each in whole.fields], atol=1e-7)
+        assert split.field_variance == pytest.approx(whole.field_variance)
+        if whole.source.units:
+            np.testing.assert_array_equal(split.facies, whole.facies[block])
+        else:
+            np.testing.assert_allclose(split.source.gaussian(0), whole.source.gaussian(0)[block], atol=1e-7)
+    with pytest.raises(hf.InputError, match="has 2 in cell"):
+        staged(changed(LAYERS, field=ZONES | {"zones": [{"code": 7}]}), comm)
 
 
 @pytest.mark.slow
