@@ -109,7 +109,7 @@ class Site:
             self,
             grid=grid,
             active=part(self.active),
-            options={name: each if name == "recharge" else part(each) for name, each in self.options.items()},
+            options={name: part(each) for name, each in self.options.items()},
             storage=part(self.storage),
             log_k=self.log_k and tuple(map(part, self.log_k)),
         )

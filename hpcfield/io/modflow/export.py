@@ -38,21 +38,22 @@ def write_for_model(
         if site.grid != grid or not np.array_equal(site.active, mask and mask.read((slice(None),) * 3) > 0):
             raise InputError(f"the cells of {simulation} have changed since the run")
     except InputError as error:
+        _spare_the_model(folder, [simulation])
         _warn(f"only the arrays are written, and no NPF file: {error}")
-        texts, own = {}, (simulation,)
+        texts = {}
         steps = (
             "Read these files with OPEN/CLOSE as K, K22 and K33 in the NPF package of a copy of the model.\n"
             "All three are conductivities, so remove K22OVERK and K33OVERK.\n"
         )
     else:
-        arrays, own = _as_the_model_has_them(arrays, npf, grid), site.files
+        _spare_the_model(folder, site.files)
+        arrays = _as_the_model_has_them(arrays, npf, grid)
         options = [line.text for line in npf.rows("OPTIONS")]
         texts = {npf.path.name: blocks(OPTIONS=options, GRIDDATA=[opened(_STEM, name) for name in arrays])}
         steps = _steps(simulation, npf)
     if listed := ", ".join(f"modflow.{key} = {value!r}" for key, value in factors.items() if value != 1):
         _warn(remark := f"this realization also has {listed}; apply that to the model to get the same heads")
         steps += f"Only the conductivity is written, and {remark}.\n"
-    _spare_the_model(folder, own)
     return write_files(folder, texts | {_NOTES: steps + _ORDER}, _STEM, arrays)
 
 

@@ -34,7 +34,7 @@ FILES = {
         options="LENGTH_UNITS METERS",
         dimensions="NLAY 2;NROW 2;NCOL 3",
         griddata="DELR;INTERNAL;10 20 40;DELC;INTERNAL;5 15;TOP;INTERNAL;20 21 22;23 24 25;"
-        "BOTM LAYERED;CONSTANT 10;CONSTANT 0;IDOMAIN;INTERNAL;1 1 0 1 1 1 6*1",
+        "BOTM LAYERED;CONSTANT 10;CONSTANT 0;IDOMAIN;INTERNAL;1 1 0;1 1 1;1 1 1;1 1 1",
     ),
     "NPF": blocks(options="", griddata=f"ICELLTYPE;CONSTANT 0;K;INTERNAL;{K}"),
     "IC": blocks(options="", griddata="STRT;CONSTANT 18"),

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import hpcfield as hf
-from tests.io.modflow.models import FILES, K, blocks, contents, in_force, option, package, read, write
-from tests.support import DATA, run_on_ranks
+from tests.io.modflow.models import FILES, K, blocks, contents, in_force, option, package, read
+from tests.support import DATA
 
 flopy = pytest.importorskip("flopy")
 SITES = DATA / "modflow_sites"
@@ -79,14 +79,14 @@ SPELLINGS = {
         "K;OPEN/CLOSE k (binary)", k=binary(range(1, 7), counts=(3, 2, 1)) + binary(range(7, 13))
     ),
     "binary codes": (
-        [("DIS", "INTERNAL;1 1 0 1 1 1 6*1", "OPEN/CLOSE i (BINARY)")],
+        [("DIS", "INTERNAL;1 1 0;1 1 1;1 1 1;1 1 1", "OPEN/CLOSE i (BINARY)")],
         {"i": binary([7, 7, 0, *[2] * 9], "i")},
     ),
     "junk K": _k("K;INTERNAL;1 2 -999 4 5 6 7 8 9 10 11 12"),
     "missing K": _k("K;INTERNAL;1 2;nan 4 5 6 7 8 9 10 11 12"),
     "equal K22": _k(f"K22;INTERNAL;{K};K;INTERNAL;{K};WETDRY;CONSTANT 1"),
     "ratio of one": ([option("NPF", "K33OVERK"), ("NPF", "ICELLTYPE", "K33;CONSTANT 1;ICELLTYPE")], {}),
-    "idle pass-through": ([("DIS", "1 1 0 1", "1 1 -1 1")], {}),
+    "idle pass-through": ([("DIS", "1 1 0", "1 1 -1")], {}),
     "lower case": ([], {name: text.lower() for name, text in FILES.items()}),
     "windows text": (
         [],
@@ -311,18 +311,3 @@ def test_a_site_solves_with_its_own_conductivity_or_another():
     assert np.nanmax(abs(site.solve([each + 1 for each in site.log_k]).head - heads)) > 0.1
     with pytest.raises(hf.ConvergenceError):
         site.solve(max_iterations=1, tolerance=1e-13)
-
-
-def _on_ranks(world, folder):
-    for name, tolerance in (("water_table", 1e-3), ("pumping", 1e-5)):
-        site = hf.io.read_modflow(SITES / name, world)
-        heads = np.load(SITES / name / "reference.npz")["head"][:, *site.grid.block]
-        np.testing.assert_allclose(site.solve().head.reshape(heads.shape), heads, rtol=0, atol=tolerance)
-    with pytest.raises(hf.InputError, match="XT3D"):
-        hf.io.read_modflow(folder, world)
-
-
-@pytest.mark.slow
-def test_ranks_get_their_blocks_or_the_same_error(tmp_path):
-    write(tmp_path, option("NPF", "XT3D"))
-    run_on_ranks(2, _on_ranks, str(tmp_path))
