@@ -88,8 +88,8 @@ def calibrate(
     localisation : bool, default True
         Whether to damp the changes that rest on correlations no larger than their sampling error.
     folder : path, optional
-        A folder that all ranks see, for temporary files of 16 bytes for each member and cell. The default is
-        the system's temporary folder, which on some machines is held in memory.
+        A folder that all ranks see, for temporary files of 8 to 16 bytes for each member and cell. The
+        default is the system's temporary folder, which on some machines is held in memory.
     comm : communicator, optional
         The ranks that take part: an mpi4py communicator, or by default ``hpcfield.world()``.
 

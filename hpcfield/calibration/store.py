@@ -2,7 +2,7 @@
 
 A chunk is a run of adjacent cells. The prior has a file for each member, and stays. A later step has a file
 for each chunk, with a row for each member and then the update's tally. So no step is ever transposed or
-written twice. A file has one writer, gets its name only when whole, and never changes. One is open at a time.
+written twice. A file has one writer, gets its name only when whole, and never changes. Two at most are open.
 """
 
 import contextlib
@@ -11,14 +11,14 @@ import json
 import math
 import os
 import shutil
-import uuid
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
 import numpy as np
 
+from hpcfield.calibration import files
 from hpcfield.calibration.step import Step
 from hpcfield.calibration.update import Tally, Update
 from hpcfield.errors import InputError, Interrupted
@@ -27,8 +27,9 @@ from hpcfield.parallel.decomposition.partition import Box, Partition, box_shape,
 from hpcfield.parallel.mpi.communicator import Communicator
 
 CHUNK_BYTES = 2**26
-_VISIBLE_SECONDS = 30.0  # for a file that another node has written
-_FLOAT = np.dtype("<f8")
+#: Members times cells above which single precision halves the disk and the time. It moves the result by
+#: under a millionth of the field's deviation, as the flow solver's default tolerance does.
+MOST_IN_DOUBLE = 2**24
 _DIGEST_BYTES = 32
 
 
@@ -43,17 +44,18 @@ class EnsembleStore:
         chunk_bytes: int = CHUNK_BYTES,
     ) -> None:
         self.folder, self.shape, self.members = Path(folder), tuple(shape), members
-        self._chunks = slab_partition(self.shape, _FLOAT.itemsize * members, chunk_bytes)
+        self._type = np.dtype("<f8" if members * math.prod(self.shape) <= MOST_IN_DOUBLE else "<f4")
+        self._chunks = slab_partition(self.shape, self._type.itemsize * members, chunk_bytes)
 
     @property
     def disk_bytes(self) -> int:
-        """The prior and the latest step. Each rank adds a chunk while it updates one."""
-        return 2 * self.members * math.prod(self.shape) * _FLOAT.itemsize
+        """The prior and the latest step. Each rank adds up to two chunks during an update."""
+        return 2 * self.members * math.prod(self.shape) * self._type.itemsize
 
     @property
     def memory_bytes(self) -> int:
         """What a rank holds of the members during an update: a chunk of the prior, and of the latest step."""
-        return 2 * self.members * self._widest * _FLOAT.itemsize
+        return 2 * self.members * self._widest * self._type.itemsize
 
     def write(self, member: int, block: np.ndarray, partition: Partition, comm: Communicator) -> None:
         """Keep a member of the prior. All ranks that hold a block of it call this, and the first writes."""
@@ -61,7 +63,7 @@ class EnsembleStore:
         with comm.agree_on_errors():
             try:
                 if comm.rank == 0:
-                    with _created(self._path(0, member)) as file:
+                    with files.created(self._path(0, member)) as file:
                         file.writelines(piece.data for piece in pieces)
             finally:
                 for _ in pieces:  # the other ranks send all their pieces, whatever becomes of the file
@@ -73,7 +75,7 @@ class EnsembleStore:
         block = np.empty(box_shape(box))
         for chunk, shared in self._chunks.overlaps(box):
             whole = self._chunks.box(chunk)
-            row = np.empty(box_shape(whole), _FLOAT)
+            row = np.empty(box_shape(whole), self._type)
             self._load(step, chunk, [member], row.reshape(1, -1))
             block[within(shared, box)] = row[within(shared, whole)]
         return block
@@ -95,15 +97,7 @@ class EnsembleStore:
         digest, summary = _digest(step), self.folder / f"update_{step.number}.json"
         found = world.share(lambda: self._begin(step.number, summary))
         if found is None:
-            tallies = np.zeros((self._chunks.size, len(Tally._fields)))
-            space = np.empty((1 + update.from_prior, len(step.members) * self._widest), _FLOAT)
-            for first in range(0, len(tallies), world.size):
-                if check:
-                    _stop_together(check, world)
-                with world.agree_on_errors():
-                    if (chunk := first + world.rank) < len(tallies):
-                        tallies[chunk] = self._update_chunk(step, update, chunk, digest, space)
-            found = {"digest": digest.hex(), "tally": world.sum(tallies).sum(axis=0).tolist()}
+            found = {"digest": digest.hex(), "tally": self._update_chunks(step, update, world, check)}
             world.share(lambda: self._finish(step.number, summary, found))
         _require_same(bytes.fromhex(found["digest"]), digest, summary)
         tally = Tally(*found["tally"])
@@ -124,60 +118,78 @@ class EnsembleStore:
 
     def _gathered(self, block: np.ndarray, partition: Partition, comm: Communicator) -> Iterator[np.ndarray]:
         """A decomposed array in storage order, a slab at a time, on the first rank."""
-        slabs, own = slab_partition(self.shape, _FLOAT.itemsize), partition.box(comm.rank)
+        slabs, own = slab_partition(self.shape, 8), partition.box(comm.rank)
         for slab in map(slabs.box, range(slabs.size)):
             boxes = dict(partition.overlaps(slab))
             held = [block[within(boxes[comm.rank], own)]] if comm.rank in boxes else []
-            parts = {rank: np.empty(box_shape(box)) for rank, box in boxes.items() if comm.rank == 0}
-            comm.exchange([(0, np.ascontiguousarray(part, float)) for part in held], parts.items())
-            piece = np.empty(box_shape(slab) if comm.rank == 0 else 0, _FLOAT)
+            parts = {
+                rank: np.empty(box_shape(box), self._type) for rank, box in boxes.items() if comm.rank == 0
+            }
+            comm.exchange([(0, np.ascontiguousarray(part, self._type)) for part in held], parts.items())
+            piece = np.empty(box_shape(slab) if comm.rank == 0 else 0, self._type)
             for rank, part in parts.items():
                 piece[within(boxes[rank], slab)] = part
             yield piece
 
     def _load(self, step: int, chunk: int, members: Sequence[int], rows: np.ndarray) -> None:
         if step:
-            with _opened(self._path(step, chunk)) as file:
+            with files.opened(self._path(step, chunk)) as file:
                 for member, row in zip(members, rows, strict=True):
-                    _fill(file, member * row.nbytes, row)
+                    files.fill(file, member * row.nbytes, row)
             return
         first = int(np.ravel_multi_index([part.start for part in self._chunks.box(chunk)], self.shape))
         for member, row in zip(members, rows, strict=True):
-            with _opened(self._path(0, member)) as file:
-                _fill(file, first * row.itemsize, row)
+            with files.opened(self._path(0, member)) as file:
+                files.fill(file, first * row.itemsize, row)
 
-    def _update_chunk(self, step: Step, update: Update, chunk: int, digest: bytes, space: np.ndarray) -> Any:
+    def _update_chunks(self, step: Step, update: Update, world: Communicator, check: Any) -> list[float]:
+        tallies = np.zeros((self._chunks.size, len(Tally._fields)))
+        space = np.empty((1 + update.from_prior, len(step.members) * self._widest), self._type)
+        with files.Background() as background:
+            for first in range(0, len(tallies), world.size):
+                if check:
+                    _stop_together(check, world)
+                with world.agree_on_errors():
+                    if (chunk := first + world.rank) < len(tallies):
+                        tallies[chunk] = self._update_chunk(step, update, chunk, space, background)
+            with world.agree_on_errors():
+                background.wait()
+        return world.sum(tallies).sum(axis=0).tolist()
+
+    def _update_chunk(
+        self, step: Step, update: Update, chunk: int, space: np.ndarray, background: files.Background
+    ) -> np.ndarray:
+        digest, spent = _digest(step), [self._path(step.number, chunk)] if step.number else []
         members, cells = step.members.tolist(), math.prod(box_shape(self._chunks.box(chunk)))
-        path, end = self._path(step.number + 1, chunk), self.members * cells * _FLOAT.itemsize
-        tally = np.empty(len(Tally._fields), _FLOAT)
+        path, end = self._path(step.number + 1, chunk), self.members * cells * self._type.itemsize
+        tally = np.empty(len(Tally._fields), "<f8")
         if path.exists():
-            with _opened(path) as file:
-                _fill(file, end, tally)
+            with files.opened(path) as file:
+                files.fill(file, end, tally)
                 _require_same(file.read(_DIGEST_BYTES), digest, path)
+            file_system.remove(*spent)
         else:
             rows = space[:, : len(members) * cells].reshape(-1, len(members), cells)
             for source, target in zip((step.number, 0), rows, strict=False):
                 self._load(source, chunk, members, target)
             tally[:] = update.move(rows[0], rows[-1])
-            kept, missing = dict(zip(members, rows[0], strict=True)), np.full(cells, np.nan, _FLOAT)
-            with _created(path) as file:
+            kept, missing = dict(zip(members, rows[0], strict=True)), np.full(cells, np.nan, self._type)
+            with files.created(path, spent, background) as file:
                 file.writelines(kept.get(member, missing).data for member in range(self.members))
                 file.write(tally.tobytes() + digest)
-        if step.number:
-            file_system.remove(self._path(step.number, chunk))
         return tally
 
     def _begin(self, step: int, summary: Path) -> Any:
         """The summary of an update that is complete. Otherwise clear away what a kill left half written."""
         if summary.exists():
-            with _opened(summary) as file:
+            with files.opened(summary) as file:
                 return json.load(file)
         for folder in self.folder, self._path(0, 0).parent, self._path(step + 1, 0).parent:
             file_system.remove(*folder.glob("*.partial"))
         return None
 
     def _finish(self, step: int, summary: Path, found: Any) -> None:
-        with _created(summary) as file:
+        with files.created(summary) as file:
             file.write(json.dumps(found).encode())
         if step:
             shutil.rmtree(self._path(step, 0).parent, ignore_errors=True)
@@ -210,37 +222,3 @@ def _digest(step: Step) -> bytes:
 def _require_same(found: bytes, digest: bytes, path: Path) -> None:
     if found != digest:
         raise InputError(f"{path} was made from other predictions than this run's; start the run afresh")
-
-
-@contextlib.contextmanager
-def _created(path: Path) -> Iterator[BinaryIO]:
-    partial = path.with_name(f"{path.name}.{uuid.uuid4().hex}.partial")
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with partial.open("wb") as file:
-            yield file
-        file_system.publish(partial, path)
-    except OSError as error:
-        raise InputError(f"cannot write the ensemble to {path}: {error.strerror}") from None
-    finally:
-        with contextlib.suppress(OSError):
-            partial.unlink()
-
-
-@contextlib.contextmanager
-def _opened(path: Path) -> Iterator[BinaryIO]:
-    try:
-        if not path.exists():
-            file_system.appears(path, _VISIBLE_SECONDS)
-        with path.open("rb") as file:
-            yield file
-    except OSError as error:
-        raise InputError(
-            f"cannot read the ensemble's file {path}: {error.strerror}. All ranks must see its folder"
-        ) from None
-
-
-def _fill(file: BinaryIO, offset: int, array: np.ndarray) -> None:
-    file.seek(offset)
-    if file.readinto(array.data) != array.nbytes:  # type: ignore[attr-defined]
-        raise InputError(f"the ensemble's file {file.name} is cut short; start the run afresh")

@@ -22,7 +22,7 @@ HALF_WEIGHT = 4.0
 MOST_FREEDOM = 1 / 3
 _BATCH = 2**16  # numbers in each array of a batch, so that they stay in the cache
 _NARROWEST = 128  # variables in a batch, so that products of matrices keep their speed
-_TINY = 1e-300
+_TINY = 1e-35
 
 
 class Tally(NamedTuple):
@@ -87,55 +87,72 @@ class Update:
         return moved
 
     def move(self, values: np.ndarray, regressed: np.ndarray) -> Tally:
-        """Update in place. `regressed` holds the prior values if `from_prior`, and else is `values`."""
+        """Update `values` in place, in their own precision. `regressed` is the prior, if `from_prior`."""
         longest = max(self.predictors.shape)
         batches = list(row_chunks(values.shape[1], longest, max(_BATCH, _NARROWEST * longest)))
         tallies = np.zeros((len(batches), len(Tally._fields)))
-        own = self.predictors * self.innovations / self.unexplained[:, None]
-        sizes = np.square(self.predictors).sum(axis=0)
 
         def work(start: int, stop: int) -> None:
+            mover = _Mover(self, values.dtype)
             for index in range(start, stop):
-                batch = batches[index]
-                tallies[index] = self._move_batch(values[:, batch], regressed[:, batch], own, sizes)
+                tallies[index] = mover(values[:, batches[index]], regressed[:, batches[index]])
 
         with one_thread():
             parallel_for(work, len(batches))
         return Tally(*tallies.sum(axis=0).tolist())
 
-    def _move_batch(
-        self, values: np.ndarray, regressed: np.ndarray, own: np.ndarray, sizes: np.ndarray
-    ) -> Tally:
-        anomalies = regressed - regressed.mean(axis=0)
-        before = _variances(values) if self.from_prior else _mean_squares(anomalies)
-        coefficients = self.predictors.T @ anomalies
-        residuals = np.subtract(anomalies, self.predictors @ coefficients, out=anomalies)
-        if self.localisation:
-            scatter = np.einsum("ij,ij,i->j", residuals, residuals, 1 / self.unexplained) / len(values)
-            weights = np.square(coefficients)
-            doubt = np.outer(HALF_WEIGHT * sizes + _TINY, scatter + _TINY) + _TINY
-            weights /= np.add(doubt, weights, out=doubt)
+
+class _Mover:
+    """Updates batches of variables on one thread. Fresh arrays for each would cost as much as the sums."""
+
+    def __init__(self, update: Update, precision: np.dtype) -> None:
+        self._update, self._width = update, 0
+        self._predictors: np.ndarray = update.predictors.astype(precision)
+        self._innovations: np.ndarray = update.innovations.astype(precision)
+        unexplained: np.ndarray = update.unexplained.astype(precision)
+        self._own = 2 * self._predictors * self._innovations / unexplained[:, None]
+        self._doubt = HALF_WEIGHT * np.square(self._predictors).sum(axis=0)[:, None]
+        self._scatter = 1 / (unexplained * len(unexplained))
+
+    def __call__(self, values: np.ndarray, regressed: np.ndarray) -> np.ndarray:
+        update, (members, data) = self._update, self._predictors.shape
+        if self._width != (width := values.shape[1]):
+            shapes = [(members, width)] * 4 + [(data, width)] * 3
+            self._width, self._arrays = width, [np.empty(shape, self._own.dtype) for shape in shapes]
+        present, residuals, change, product, coefficients, weights, spare = self._arrays
+        # Differences from the first member serve as anomalies, since each predictor sums to zero.
+        before = _variances(np.subtract(values, values[0], out=present))
+        anomalies = np.subtract(regressed, regressed[0], out=change) if update.from_prior else present
+        np.matmul(self._predictors.T, anomalies, out=coefficients)
+        np.subtract(anomalies, np.matmul(self._predictors, coefficients, out=residuals), out=residuals)
+        residuals -= _means(anomalies)
+        if update.localisation:
+            np.multiply(self._doubt, self._scatter @ np.square(residuals, out=product), out=spare)
+            spare += np.square(coefficients, out=weights)
+            spare += _TINY
+            weights /= spare
             coefficients *= weights
-            kept = weights.mean(axis=0) * before
         else:
-            weights, kept = np.ones_like(coefficients), before
-        change = self.innovations @ coefficients
-        if self.cross_validation:
+            weights.fill(1.0)
+        kept = _means(weights) * before
+        np.matmul(self._innovations, coefficients, out=change)
+        if update.cross_validation:
             # Leaving a member out changes the coefficients by its predictors times its residual, over
-            # `unexplained`. The shrunken ones follow by their derivative, which is w (3 − 2 w).
-            weights *= 3 - 2 * weights
-            change -= np.multiply(residuals, own @ weights, out=residuals)
-        change += values
-        values[...] = change
-        return Tally(*np.nansum([kept, before, _variances(change)], axis=1))
+            # `unexplained`. The shrunken ones follow by their derivative, which is 2 w (1.5 − w).
+            weights *= np.subtract(1.5, weights, out=spare)
+            change -= np.multiply(residuals, np.matmul(self._own, weights, out=product), out=product)
+        values += change
+        present += change
+        return np.nansum([kept, before, _variances(present)], axis=1, dtype=float)
 
 
-def _mean_squares(anomalies: np.ndarray) -> np.ndarray:
-    return np.einsum("ij,ij->j", anomalies, anomalies) / (len(anomalies) - 1)
+def _means(rows: np.ndarray) -> np.ndarray:
+    return np.full(len(rows), 1 / len(rows), rows.dtype) @ rows
 
 
-def _variances(values: np.ndarray) -> np.ndarray:
-    return _mean_squares(values - values.mean(axis=0))
+def _variances(rows: np.ndarray) -> np.ndarray:
+    """Of columns whose means are not far above their deviations."""
+    return (np.einsum("ij,ij->j", rows, rows) - len(rows) * _means(rows) ** 2) / (len(rows) - 1)
 
 
 def _ridge_for_freedom(squares: np.ndarray, least: float, freedom: float) -> float:

@@ -6,11 +6,10 @@ import tempfile
 import weakref
 from pathlib import Path
 
+from hpcfield.calibration.files import VISIBLE_SECONDS
 from hpcfield.errors import InputError
 from hpcfield.parallel import file_system
 from hpcfield.parallel.mpi.communicator import Communicator
-
-_VISIBLE_SECONDS = 30.0
 
 
 class Workspace:
@@ -24,7 +23,7 @@ class Workspace:
         self.path: Path = world.share(lambda: _made(parent, world.size))
         self.close = weakref.finalize(self, _leave, self.path, world.rank)
         with world.agree_on_errors():
-            if not file_system.appears(self.path / f"rank_{world.rank}", _VISIBLE_SECONDS):
+            if not file_system.appears(self.path / f"rank_{world.rank}", VISIBLE_SECONDS):
                 raise InputError(
                     f"rank {world.rank} cannot see {self.path}: give a folder that all ranks see"
                 )

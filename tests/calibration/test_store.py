@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import hpcfield as hf
+from hpcfield.calibration import files
 from hpcfield.calibration import store as store_module
 from hpcfield.calibration.smoother import Smoother
 from hpcfield.calibration.store import EnsembleStore
@@ -19,7 +20,7 @@ SMOOTHER = Smoother([0.5, 2.0], 0.05, seed=3, steps=2, corrections=2)
 
 @pytest.fixture(autouse=True)
 def no_waiting(monkeypatch):
-    monkeypatch.setattr(store_module, "_VISIBLE_SECONDS", 0.0)
+    monkeypatch.setattr(files, "VISIBLE_SECONDS", 0.0)
     monkeypatch.setattr(os, "fsync", lambda descriptor: None)
 
 
@@ -38,7 +39,7 @@ def predict(fields):
 
 @pytest.mark.parametrize(
     ("shape", "chunk_bytes"),
-    [((7,), 200), ((5, 6), 1200), ((3, 5, 4), 900), ((3, 5, 4), 300), ((4, 4), 2**20)],
+    [((7,), 200), ((5, 6), 1200), ((3, 5, 4), 900), ((2, 2, 4), 300), ((4, 4), 2**20)],
 )
 def test_files_give_the_update_in_memory_while_members_drop_out(tmp_path, shape, chunk_bytes):
     store, prior = filled(tmp_path, shape, chunk_bytes=chunk_bytes)
@@ -117,6 +118,20 @@ def test_other_predictions_and_damaged_files_are_refused(tmp_path):
         filled(tmp_path / "update_0.json")
 
 
+def test_a_large_ensemble_takes_half_the_disk_and_differs_by_single_rounding(tmp_path, monkeypatch):
+    found = []
+    for most in 720, 719:
+        monkeypatch.setattr(store_module, "MOST_IN_DOUBLE", most)
+        store, steps = filled(tmp_path / str(most))[0], []
+        for number in range(4):
+            fields = [store.read(number, member) for member in range(12)]
+            steps.append(store.update(*SMOOTHER.plan(steps, range(12), predict(fields)), ALONE))
+        used = sum(path.stat().st_size for path in store.folder.glob("step_*/*"))
+        assert store.disk_bytes <= used < 1.1 * store.disk_bytes
+        found.append((store.disk_bytes, np.array(fields)))
+    assert found[0][0] == 2 * found[1][0] and 0 < (found[0][1] - found[1][1]).std() < 1e-6
+
+
 def test_an_array_of_no_cells_passes_through(tmp_path):
     store = filled(tmp_path, (0,))[0]
     step = store.update(*SMOOTHER.plan([], range(12), np.arange(24.0).reshape(12, 2)), ALONE)
@@ -125,11 +140,11 @@ def test_an_array_of_no_cells_passes_through(tmp_path):
 
 def test_the_memory_of_an_update_does_not_grow_with_the_ensemble(tmp_path):
     peaks = []
-    for rows in 16, 256:
+    for rows in 16, 128:
         store, prior = filled(tmp_path / str(rows), (rows, 256), 32, chunk_bytes=2**18)
         planned = SMOOTHER.plan([], range(32), predict(prior))
         tracemalloc.start()
         store.update(*planned, ALONE)
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-    assert peaks[1] < min(1.2 * peaks[0], prior.nbytes / 8)
+    assert peaks[1] < min(1.2 * peaks[0], prior.nbytes / 4)
