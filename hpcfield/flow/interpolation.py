@@ -35,8 +35,8 @@ class Edges(NamedTuple):
     rises: tuple[Rise, ...] = ()
 
 
-def rises_of(problem: Problem, given: Mapping[str, Source], medium: Medium) -> tuple[Rise, ...]:
-    """By Darcy's law over half a cell. In 3-D, recharge crosses the top of each highest active cell."""
+def unit_rises(problem: Problem, given: Mapping[str, Source]) -> tuple[Rise, ...]:
+    """By Darcy's law over half a cell, where K is 1. In 3-D, recharge crosses the top of its cell."""
     grid, rises = problem.grid, []
     sides = sides_of(grid.dim) | ({"recharge": sides_of(3)["z_high"]} if grid.dim == 3 else {})
     for name in (name for name in given if name in sides):
@@ -44,9 +44,15 @@ def rises_of(problem: Problem, given: Mapping[str, Source], medium: Medium) -> t
         index = np.unravel_index(cells := cells[rates != 0], np.maximum(grid.block_shape, 1))
         flux = rates[rates != 0] / at_cells(face_area(grid, side.axis), index)
         width = np.broadcast_to(grid.block_widths(grid.dim - 1 - side.axis), grid.block_shape)[index]
-        along = np.exp(medium.log_k[side.axis].ravel()[cells]) * (1 if side.axis else problem.vertical_ratio)
-        rises.append(Rise(side, cells, flux * width / 2 / along))
+        rises.append(Rise(side, cells, flux * width / 2 / (1 if side.axis else problem.vertical_ratio)))
     return tuple(rises)
+
+
+def in_medium(rises: tuple[Rise, ...], medium: Medium) -> tuple[Rise, ...]:
+    return tuple(
+        Rise(side, cells, heights / np.exp(medium.log_k[side.axis].ravel()[cells]))
+        for side, cells, heights in rises
+    )
 
 
 def fetch(grid: Grid, cells: np.ndarray, read: np.ndarray | Callable[[Any], Any]) -> np.ndarray:

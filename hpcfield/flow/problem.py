@@ -79,6 +79,15 @@ class Problem:
         """Whether the aquifer is confined, in equal cells, and has no conditions in cells."""
         return self.grid.has_equal_cells and not self.listed and self.water_table is None
 
+    @property
+    def form(self) -> str | None:
+        """That of the water table."""
+        return self.water_table.form if self.water_table else None
+
+    def require_drive(self) -> None:
+        if self.permeameter and self.gradient is None:
+            raise InputError("nothing drives the flow: give a gradient, boundaries, recharge or wells")
+
 
 def _named_sides(grid: Grid, boundaries: Any) -> dict[Side, Boundary]:
     if boundaries is None:

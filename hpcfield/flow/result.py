@@ -29,7 +29,8 @@ class Flow:
     flux : tuple of ndarray
         The Darcy flux [L/T] through the faces normal to x, y and z, positive along the axis. Each array is
         one longer than the block along its own axis. A face that two ranks or two periodic sides share has
-        the very same value on both. It is `discharge` over the face's saturated area.
+        the very same value on both. It is `discharge` over the face's saturated area, or over its whole
+        area where the flux is given.
     periodic : tuple of bool
         Whether each of (x, y, z) wraps round.
     active : ndarray of bool or None
@@ -94,14 +95,13 @@ class Flow:
     mass_balance_error: float = 0.0
     iterations: int = 0
     _edges: Edges = field(default_factory=Edges, repr=False)
-    _discharge: tuple[np.ndarray, ...] | None = field(default=None, repr=False)
+    _areas: tuple[Any, ...] | None = field(default=None, repr=False)
 
     @property
     def discharge(self) -> tuple[np.ndarray, ...]:
         """The volume per time through the faces normal to x, y and z, in arrays shaped like ``flux``."""
-        if self._discharge is not None:
-            return self._discharge
-        return tuple(flux * face_area(self.grid, axis) for axis, flux in enumerate(self.flux[::-1]))[::-1]
+        areas = self._areas or [face_area(self.grid, axis) for axis in range(self.grid.dim)][::-1]
+        return tuple(flux * area for flux, area in zip(self.flux, areas, strict=True))
 
     def head_at(self, points: ArrayLike) -> np.ndarray:
         """Interpolate the head, linearly along each axis. All ranks call it, with the same points.

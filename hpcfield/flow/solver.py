@@ -2,57 +2,27 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from hpcfield import checks
 from hpcfield.errors import InputError
-from hpcfield.flow import sources
 from hpcfield.flow.boundaries import Boundary, Well
 from hpcfield.flow.conductivity import Medium, medium
-from hpcfield.flow.connectivity import still_heads
-from hpcfield.flow.finite_volume.assembly import Network
-from hpcfield.flow.finite_volume.refinement import refine
-from hpcfield.flow.interpolation import Edges, Rise, rises_of
-from hpcfield.flow.linear.solver import MultigridSolver
+from hpcfield.flow.finite_volume.box import BoxCase, BoxEquations
 from hpcfield.flow.maps import block_of, first_true
-from hpcfield.flow.problem import Problem, checked_active, pose, require_grid, sides_of
+from hpcfield.flow.problem import Problem, checked_active, pose, require_grid
 from hpcfield.flow.result import Flow
 from hpcfield.flow.stresses import KINDS, Drain, FixedHeadCells, GeneralHead, River
 from hpcfield.flow.water_table import WaterTable
-from hpcfield.flow.wells import Screen, screens_of, share_rates
 from hpcfield.grid import Grid
-
-if TYPE_CHECKING:
-    from hpcfield.flow.general.equations import Equations
 
 TOLERANCE = 1e-8
 MAX_ITERATIONS = 1000
-KEPT_CELLS = 2**15  # on a smaller grid, making the arrays takes as long as iterating on them
-_BUDGET = (*sides_of(3), "recharge", "wells")
-
-
-class _Case(NamedTuple):
-    """A problem, with what follows from it in any medium."""
-
-    problem: Problem
-    screens: list[Screen]
-    still: np.ndarray | None
-
-
-class _Drive(NamedTuple):
-    """The sources of a case in one medium."""
-
-    by_well: tuple[sources.Source, ...]
-    by_name: dict[str, sources.Source]
-    crossings: list[sources.Crossing]
-    rises: tuple[Rise, ...] = ()
-    well_heads: Callable[..., np.ndarray] | None = None
 
 
 class FlowSolver:
@@ -121,8 +91,6 @@ class FlowSolver:
     [9. 7. 5. 3.]
     """
 
-    _stepping = False  # whether storage may hold the heads
-
     def __init__(
         self,
         grid: Grid,
@@ -173,18 +141,13 @@ class FlowSolver:
             self._options["water_table"] = replace(water_table, convertible=problem.convertible)
         self.initial_head = _checked_heads(problem, initial_head)
         self._case: Any = self._case_of(problem, may_be_still=True)
-        self._equations: Equations | None = None
+        self._equations: Any = None
         self.periodic = problem.periodic[::-1]
-        self._network: Network | None = None
         self._medium: Medium | None = None
-        self._linear = MultigridSolver()
 
     def check(self) -> None:
         """Raise the InputError that a solve with this solver's own sources would raise in any field."""
-        if isinstance(self._case, _Case):
-            _drive(self._case, None)
-        else:
-            _require_drive(self._case.problem)
+        self._case.check()
 
     def set_conductivity(self, log_k: ArrayLike | Sequence[ArrayLike]) -> None:
         """Take a field, and prepare everything that does not depend on the sources.
@@ -245,7 +208,7 @@ class FlowSolver:
             "drains": drains,
         }
         case = self._changed(wells=wells, recharge=recharge, boundaries=boundaries, **lists)
-        if type(case) not in self._filled:
+        if isinstance(case, BoxCase) != isinstance(self._equations, BoxEquations):
             self._fill(self._medium, case)
         return self._solve(case, self._medium, initial_head, last=False)
 
@@ -277,28 +240,27 @@ class FlowSolver:
         return field
 
     def _fill(self, field: Medium, case: Any) -> None:
-        """Make the conductances, in the network that a case needs."""
-        self._filled = [type(case)]
-        if isinstance(case, _Case):
-            self._network = self._network or Network(case.problem)
-            self._network.fill(field)
-            self._prepared = False
+        """Make the conductances, in the kind of equations that a case needs."""
+        if isinstance(case, BoxCase):
+            kind: Any = BoxEquations
         else:
-            from hpcfield.flow.general.equations import Equations
-
-            self._equations = self._equations or Equations(case)
-            self._equations.fill(field)
+            from hpcfield.flow.general.equations import Equations as kind
+        if not isinstance(self._equations, kind):
+            self._equations = kind(case)
+        self._equations.fill(field)
 
     def _case_of(self, problem: Problem, may_be_still: bool) -> Any:
-        if problem.is_box and not self._stepping:
-            still = still_heads(problem) if may_be_still and problem.active is not None else None
-            return _Case(problem, screens_of(problem), still)
-        from hpcfield.flow.general.equations import Case
+        if problem.is_box:
+            return BoxCase.of(problem, may_be_still)
+        from hpcfield.flow.general.case import Case
 
         case = Case(problem)
-        if not self._stepping:
-            case.require_steady()
+        case.require_steady()
         return case
+
+    def _solve(self, case: Any, field: Medium, initial_head: Any, last: bool) -> Flow:
+        first = self.initial_head if initial_head is None else _checked_heads(case.problem, initial_head)
+        return self._equations.solve(case, field, first, last)
 
     def _changed(self, **given: Any) -> Any:
         own, changes = self._case, {name: value for name, value in given.items() if value is not None}
@@ -313,134 +275,21 @@ class FlowSolver:
             )
         return self._case_of(problem, getattr(own, "still", True) is not None or "boundaries" in changes)
 
-    def _solve(self, case: Any, field: Medium, initial_head: Any, last: bool) -> Flow:
-        first = self.initial_head if initial_head is None else _checked_heads(case.problem, initial_head)
-        if isinstance(case, _Case):
-            return self._solve_box(case, _drive(case, field), first, last)
-        _require_drive(case.problem)
-        equations = self._equations
-        assert equations is not None
-        if last and self.grid.size > KEPT_CELLS:
-            self._equations = None
-        return equations.solve(case, first)
-
-    def _solve_box(self, case: _Case, drive: _Drive, initial_head: Any, last: bool) -> Flow:
-        network, linear, prepared = self._network, self._linear, self._prepared
-        assert network is not None
-        source = sources.by_cell(*drive.by_name.values())
-        network.start(case.problem, source, _first_heads(case, source, initial_head))
-        del source
-        self._linear, self._prepared = MultigridSolver(), False  # what a failure leaves is not used again
-        if not prepared:
-            linear.setup(network.system)
-        iterations = refine(network, linear)
-        if last and self.grid.size > KEPT_CELLS:
-            self._network = None
-        else:
-            self._linear, self._prepared = linear, True
-        del linear  # before the result takes memory
-        return _result(network, iterations, drive, last)
-
-
-def _require_drive(problem: Problem) -> None:
-    if problem.permeameter and problem.gradient is None:
-        raise InputError("nothing drives the flow: give a gradient, boundaries, recharge or wells")
-
 
 def _checked_heads(problem: Problem, given: Any) -> np.ndarray | None:
     """A copy of some initial heads over the block, with NaN where cells are inactive. Collective."""
     if given is None:
         return None
-    grid, table = problem.grid, problem.water_table
+    grid = problem.grid
     with grid.comm.agree_on_errors():
         if checks.is_scalar(given):
             given = np.full(grid.block_shape, checks.finite("initial_head", given))
         heads = block_of("initial_head", given, grid)
         used = np.full(heads.shape, True) if problem.active is None else problem.active
-        dry = table is not None and table.form == "standard" and np.isnan(heads) & problem.convertible
+        dry = problem.form == "standard" and np.isnan(heads) & problem.convertible
         if (gaps := used & ~(np.isfinite(heads) | dry)).any():
             index = first_true(gaps)
             raise InputError(
                 f"initial_head must be finite, but is {heads[index]} in {grid.describe_cell(index)}"
             )
     return np.where(used, heads, np.nan)
-
-
-def _drive(case: _Case, field: Medium | None) -> _Drive:
-    problem = case.problem
-    _require_drive(problem)
-    by_well = share_rates(problem, case.screens, field)
-    drive = _Drive(by_well, *sources.all_sources(problem, by_well))
-    if field is None or not drive.by_name:
-        return drive
-    if any(well.radius for well in problem.wells):
-        from hpcfield.flow.well_heads import WellHeads
-
-        drive = drive._replace(well_heads=WellHeads(problem, case.screens, field))
-    return drive._replace(rises=rises_of(problem, drive.by_name, field))
-
-
-def _first_heads(case: _Case, source: sources.Source, initial_head: Any) -> np.ndarray | None:
-    """Where no water moves, no iteration could meet a relative tolerance, so the exact heads are taken."""
-    if initial_head is None:
-        return case.still
-    problem, grid = case.problem, case.problem.grid
-    level = case.still is not None or problem.head_range[0] == problem.head_range[1]
-    factor = problem.gradient if problem.permeameter else 1.0
-    if not factor or (level and not grid.comm.any(source.rates.any())):
-        return case.still
-    heads = initial_head / factor
-    return heads if problem.heads else heads - _mean(problem, heads)
-
-
-def _mean(problem: Problem, head: np.ndarray) -> float:
-    active = problem.active
-    own = (head.sum(), head.size) if active is None else (head.sum(where=active), active.sum())
-    total, count = problem.grid.comm.sum(np.array(own))
-    return total / count
-
-
-def _budget(network: Network, given: dict[str, sources.Source]) -> dict[str, Any]:
-    budget = network.budget()
-    if given:
-        own = np.array([sources.in_and_out(part.rates) for part in given.values()])
-        budget |= zip(given, network.problem.grid.comm.sum(own).tolist(), strict=True)
-    return {name: budget[name] for name in _BUDGET if name in budget}
-
-
-def _result(network: Network, iterations: int, drive: _Drive, consume: bool) -> Flow:
-    problem, budget = network.problem, _budget(network, drive.by_name)
-    inflow, outflow = map(sum, zip(*budget.values(), strict=True))
-    factor, effective = 1.0, math.nan
-    if problem.permeameter and problem.gradient is not None:  # solved for a unit gradient
-        factor, effective = problem.gradient, (inflow + outflow) / 2 / network.section
-    head, flux = network.answer(factor, consume)
-    for crossing in drive.crossings:
-        flux[-1 - crossing.axis][crossing.faces] += crossing.flux
-    if not problem.heads:
-        head -= _mean(problem, head)
-    if problem.active is not None:
-        head[~problem.active] = np.nan
-    wells = sources.by_cell(*drive.by_well)
-    return Flow(
-        grid=problem.grid,
-        head=head,
-        flux=tuple(flux),
-        periodic=problem.periodic[::-1],
-        active=None if problem.active is None else problem.active.copy(),
-        well_cells=wells.cells,
-        well_rates=wells.rates,
-        wells=problem.wells,
-        by_well=drive.by_well,
-        well_flows=np.array([well.rate for well in problem.wells]),
-        well_heads=drive.well_heads(head, flux) if drive.well_heads else np.full(len(problem.wells), np.nan),
-        recharge=sources.recharge_map(problem, problem.active),
-        effective_conductivity=effective,
-        budget={
-            name: (factor * into, factor * out) if factor >= 0 else (-factor * out, -factor * into)
-            for name, (into, out) in budget.items()
-        },
-        mass_balance_error=sources.imbalance(inflow, outflow) if factor else 0.0,
-        iterations=iterations,
-        _edges=Edges({side: factor * fixed for side, fixed in problem.heads.items()}, drive.rises),
-    )

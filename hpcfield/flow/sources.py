@@ -160,6 +160,14 @@ def in_and_out(rates: np.ndarray) -> tuple[float, float]:
     return float(np.maximum(rates, 0.0).sum()), float(np.maximum(-rates, 0.0).sum())
 
 
+def scaled_budget(budget: dict[str, Any], factor: float) -> dict[str, tuple[float, float]]:
+    """(inflow, outflow) by name, for flows that are multiplied by a factor of either sign."""
+    return {
+        name: (factor * into, factor * out) if factor >= 0 else (-factor * out, -factor * into)
+        for name, (into, out) in budget.items()
+    }
+
+
 def imbalance(inflow: float, outflow: float) -> float:
     """|inflow − outflow| over their mean."""
     return 2 * abs(inflow - outflow) / (inflow + outflow) if inflow + outflow else 0.0

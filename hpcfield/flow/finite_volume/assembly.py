@@ -15,7 +15,9 @@ from hpcfield.flow.finite_volume.heads import HeadBlock
 from hpcfield.flow.finite_volume.kernels import SUMS, TERMS
 from hpcfield.flow.linear.system import (
     NO_FACES,
+    Faces,
     LinearSystem,
+    share_rows,
     sum_rows,
     three_axes,
 )
@@ -83,6 +85,14 @@ class Network(HeadBlock):
         else:
             self._resist(medium.log_k[0], medium.middle)
             self._conduct(faces, self._factors)
+
+    def _conduct(self, faces: Faces, factors: np.ndarray) -> None:
+        """Each face gets its axis's factor over the sum of the resistances of its two cells."""
+        if self._joined:
+            self._exchange(self._heads)
+        share_rows(
+            kernels.conduct, self._shape, self._shape[1], faces, factors, self._flat_heads, self._frame
+        )
 
     def start(self, problem: Problem, source: Source, first: np.ndarray | None) -> None:
         """Start from the mean gradient, or from heads that are given. NaN stands for a head of no effect."""

@@ -1,61 +1,26 @@
 """The flow equations of a site, with the heads that they hold from one solve to the next."""
 
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from hpcfield.errors import AccuracyWarning, ConvergenceError, InputError, InputWarning
+from hpcfield.errors import AccuracyWarning, ConvergenceError
 from hpcfield.flow.conductivity import Medium
-from hpcfield.flow.connectivity import is_loosely_held
-from hpcfield.flow.general import report
+from hpcfield.flow.finite_volume.box import KEPT_CELLS
+from hpcfield.flow.general import drying, report
+from hpcfield.flow.general.case import Case as Case
+from hpcfield.flow.general.case import Stresses
 from hpcfield.flow.general.iteration import Iteration
-from hpcfield.flow.general.loads import Stresses
-from hpcfield.flow.general.network import SiteNetwork, StorageTerm
+from hpcfield.flow.general.network import SiteNetwork
 from hpcfield.flow.general.steps import NewtonSteps, StandardSteps, Steps
+from hpcfield.flow.general.terms import StorageTerm, Stored
 from hpcfield.flow.interpolation import interpolate
 from hpcfield.flow.problem import Problem
 from hpcfield.flow.result import Flow
-from hpcfield.flow.wells import screens_of
 
-
-class Case:
-    """A problem, checked, with what follows from it in any medium. Methods are collective."""
-
-    def __init__(self, problem: Problem) -> None:
-        self.problem, self.stresses = problem, Stresses(problem, screens_of(problem))
-        self._loose: bool | None = None
-        self._refuse_dry_fixed_heads()
-        free, screens = self.stresses.free.ravel(), self.stresses.screens
-        held = problem.grid.comm.max(np.array([not free[cells].all() for cells, _ in screens], np.int64))
-        for well in [well for well, lost in zip(problem.wells, held, strict=True) if lost and well.rate][:1]:
-            message = f"the well at {well.position} is open to a cell of fixed head, where it has no effect"
-            warnings.warn(message, InputWarning, stacklevel=2)
-
-    def _refuse_dry_fixed_heads(self) -> None:
-        problem, grid, fixed = self.problem, self.problem.grid, self.stresses.fixed
-        if (
-            problem.convertible is None
-            or problem.water_table is None
-            or problem.water_table.form != "standard"
-        ):
-            return
-        bottom = np.where(problem.convertible, grid.block_edges(2)[0], -np.inf).ravel()[fixed.cells]
-        with grid.comm.agree_on_errors():
-            for row in np.flatnonzero(fixed.level <= bottom)[:1]:
-                place = grid.describe_cell(np.unravel_index(fixed.cells[row], grid.block_shape))
-                raise InputError(
-                    f"the fixed head {fixed.level[row]:.10g} leaves the {place} dry, since its bottom is at "
-                    f"{bottom[row]:.10g}; the standard form of a water table cannot hold it"
-                )
-
-    def require_steady(self) -> bool:
-        """Refuse a problem with no steady flow. Returns whether only rivers and drains hold some heads."""
-        if self._loose is None:
-            loose = is_loosely_held(self.problem)
-            self.stresses.require_steady_state()
-            self._loose = loose
-        return self._loose
+MOST_WETTINGS = 8
 
 
 class Equations:
@@ -68,7 +33,7 @@ class Equations:
 
     def __init__(self, case: Case) -> None:
         self._case, self._network = case, SiteNetwork(case.problem)
-        self._started, self._newton, self._iterations = False, None, 0
+        self._started, self._iterations = False, 0
 
     @property
     def problem(self) -> Problem:
@@ -79,46 +44,50 @@ class Equations:
         self._started = False
 
     def set_case(self, case: Case) -> None:
-        """Take other stresses. The heads and the dry cells stay, unless they are now fixed."""
-        self._case, network = case, self._network
+        """Take other stresses. The heads stay, and so do the dry cells unless they are now fixed."""
+        self._case, network, stresses = case, self._network, case.stresses
         if self._started:
-            dry, stresses = network.stresses.dry, case.stresses
-            network.connect(
-                stresses if dry is None else Stresses(case.problem, stresses.screens, dry & stresses.free)
-            )
+            if (dry := network.stresses.dry) is not None:
+                stresses = Stresses(case.problem, stresses.screens, dry & stresses.free)
+            network.connect(stresses)
 
     def start(self, heads: np.ndarray | None) -> None:
         """Take heads over the block, which have been checked. By default all cells are full."""
         network, problem, stresses = self._network, self.problem, self._case.stresses
         network.connect(stresses)
-        self._started, self._given = True, heads is not None
-        spread = problem.head_range[1] - problem.head_range[0]
-        if problem.convertible is not None:
-            top = float((network.bottom + network.thickness).max(initial=-np.inf))
-            spread = max(spread, float(network.thickness.max(initial=0.0, where=problem.convertible)))
+        self._started, self._given, (least, most) = True, heads is not None, problem.head_range
+        spread, first = most - least, (least + most) / 2 - network.datum
+        if problem.water_table:
+            top, thickest = network.extent
+            spread, first = max(spread, thickest), max(top, most - network.datum)
+        start: Any = first if heads is None else heads - network.datum
         if heads is not None:
-            first: Any = heads - network.datum
-            spread = max(
-                spread, float(np.abs(first).max(initial=0.0, where=stresses.wet & np.isfinite(first)))
-            )
-        elif problem.convertible is not None:
-            first = max(problem.grid.comm.max(top), problem.head_range[1] - network.datum)
-        else:
-            first = (sum(problem.head_range) / 2 if problem.anchored else network.datum) - network.datum
-        self._scale = problem.grid.comm.max(spread)
-        self._too_low = stresses.free & ~(first > network.bottom) if network.is_standard else None
-        network.set_heads(first if self._too_low is None else np.where(self._too_low, 0.0, first))
+            spread = max(spread, np.fmax.reduce(np.abs(start), axis=None, initial=0.0))
+        self._scale, self._too_low = problem.grid.comm.max(float(spread)), None
+        if problem.form == "standard" and heads is not None:
+            self._too_low = stresses.free & ~(start > network.bottom)
+            start[self._too_low] = 0.0
+        network.set_heads(start)
 
-    def solve(self, case: Case, heads: np.ndarray | None) -> Flow:
-        """The steady flow of some stresses, from the start."""
-        self._case = case
+    def solve(self, case: Case, medium: Medium, heads: np.ndarray | None, last: bool) -> Flow:
+        """The steady flow of some stresses, from the start. If it is the `last`, the medium is given up."""
+        case.check()
+        self._case, network, large = case, self._network, last and case.problem.grid.size > KEPT_CELLS
         self.start(None if case.problem.permeameter else heads)
-        self.converge()
-        flow = self.flow()
+        try:
+            self.converge()
+        except BaseException:
+            network.release_solver()  # what a failure leaves is not used again
+            raise
+        if large:
+            network.release_solver()  # before the result takes memory
+        flow = report.flow(network, self._iterations, last)
+        if large:
+            network.release()
         if flow.doubtful_dry_cells:
             warnings.warn(
                 "cells that could hold water dried on the way to the answer, which therefore depends on the "
-                "initial heads; see doubtful_dry_cells, and give no initial_head or use the Newton form",
+                "initial heads; see doubtful_dry_cells, and use the Newton form or give no initial_head",
                 AccuracyWarning,
                 stacklevel=4,
             )
@@ -131,95 +100,114 @@ class Equations:
         tolerance: float | None = None,
     ) -> int:
         """Solve from the present heads, or from a `guess` of their change. Returns the iterations taken."""
-        network, self._iterations = self._network, 0
-        tolerance = tolerance or self.problem.tolerance
+        self._iterations, self._tolerance = 0, tolerance or self.problem.tolerance
         if storage is None:
-            self._steady(tolerance)
+            self._steady()
         else:
-            self._step(storage, guess, tolerance)
-        if network.is_standard:
-            report.warn_of_dry_wells(network)
+            self._step(storage, guess)
+        drying.warn_of_dry_wells(self._network)
         return self._iterations
 
-    def _steady(self, tolerance: float) -> None:
-        network, loose = self._network, self._case.require_steady()
+    def _steady(self) -> None:
+        network, loose, given = self._network, self._case.require_steady(), self._given
         if not self.problem.anchored:
-            network.cancel_imbalance()
-        attached = network.stresses.switching and (loose or not self._given)
-        if not self.problem.water_table:
-            return self._iterate(Steps(network), None, tolerance, attached)
+            network.terms.cancel_imbalance()
+        dry = network.stresses.dry
         try:
-            self._iterate(self._steps(stores=False), None, tolerance, attached)
-            if self._given or not report.doubtful_dry_cells(network):
-                return None
+            self._iterate(attached=loose or not given)
         except ConvergenceError:
-            if self._iterations >= self.problem.max_iterations:
+            if not self._may_retry():
                 raise
-        given = self._given
-        self.start(None)
-        self._given = given
-        self._iterate(self._steps(stores=False, careful=True), None, tolerance, network.stresses.switching)
+            self.start(None)
+            if dry is not None:  # of earlier periods
+                drying.lose(network, dry, stores=False)
+            self._iterate(attached=True, careful=True)
+            given = dry is not None
+        if not given and self.problem.form == "standard":
+            self._wet_again()
+        self._given = True
 
-    def _step(self, storage: StorageTerm, guess: np.ndarray | None, tolerance: float) -> None:
+    def _wet_again(self) -> None:
+        """With no initial heads there is no path to follow, so cells that dried on the way get water."""
+        network, comm, before = self._network, self.problem.grid.comm, None
+        for _ in range(MOST_WETTINGS):
+            cells, stresses, mark = drying.doubtful(network), network.stresses, network.mark()
+            if not comm.any(cells.any()) or (before is not None and not comm.any((cells & ~before).any())):
+                return
+            before = cells if before is None else before | cells
+            try:
+                drying.wet_again(network, cells)
+                self._iterate(careful=True)
+            except ConvergenceError:
+                network.connect(stresses)
+                network.restore(mark)
+                network.balance()
+                return
+
+    def _step(self, storage: StorageTerm, guess: np.ndarray | None) -> None:
         network, self._given = self._network, True
-        mark, steps = network.mark(), self._steps(stores=True)
-        stresses = network.stresses
+        self._dry_at_start(stores=True)
+        mark, stresses = network.mark(), network.stresses
 
-        def stored() -> tuple:
+        def stored() -> Stored:
             self.change = network.change_since(mark)
             return *storage.terms(self.change), self.change
 
         if guess is not None:
             guess = np.where(stresses.free, guess, 0.0)
-            if network.is_standard:  # a guess must dry no cell
-                guess = np.maximum(
-                    guess, (network.bottom - network.heads) / 2, out=guess, where=stresses.free
-                )
+            if self.problem.form == "standard":  # a guess must dry no cell
+                np.maximum(guess, (network.bottom - network.heads) / 2, out=guess, where=stresses.free)
             network.add(guess.reshape(network.residual.shape))
         try:
-            self._iterate(steps, stored, tolerance, False, storage.linear)
+            self._iterate(stored, storage.linear)
         except ConvergenceError:
-            if not self.problem.water_table or self._iterations >= self.problem.max_iterations:
+            if not self._may_retry():
                 raise
             network.connect(stresses)
             network.restore(mark)
-            self._iterate(self._steps(stores=True, careful=True), stored, tolerance, False)
+            self._iterate(stored, storage.linear, careful=True)
 
-    def _steps(self, stores: bool, careful: bool = False) -> Steps:
-        network = self._network
-        if careful:
-            network.linear.take_care()
-        if not network.is_standard:
-            if self.problem.water_table is None:
-                return Steps(network)
-            self._newton = self._newton or NewtonSteps(network)
-            self._newton.begin(careful)
-            return self._newton
-        steps = StandardSteps(network, careful, stores)
-        if self._too_low is not None:
-            too_low, self._too_low = self._too_low, None
-            steps.dry(too_low)
-        return steps
+    def _may_retry(self) -> bool:
+        """If a water table has iterations left, prepare a slower and surer attempt."""
+        if not self.problem.water_table or self._iterations >= self.problem.max_iterations:
+            return False
+        self._network.linear.take_care()
+        return True
+
+    def _dry_at_start(self, stores: bool) -> None:
+        too_low, self._too_low = self._too_low, None
+        if too_low is not None:
+            drying.lose(self._network, too_low & self._network.stresses.free, stores)
 
     def _iterate(
-        self, steps: Steps, stored: Any, tolerance: float, attached: bool, linear: bool = True
+        self,
+        stored: Callable[[], Stored] | None = None,
+        linear: bool = True,
+        attached: bool = False,
+        careful: bool = False,
     ) -> None:
-        iteration = Iteration(steps, stored, linear and not self.problem.water_table, self._scale, tolerance)
-        iteration.iterations = self._iterations
+        network, form, stores = self._network, self.problem.form, stored is not None
+        self._dry_at_start(stores)
+        if form == "standard":
+            steps: Steps = StandardSteps(network, careful, stores)
+        else:
+            steps = NewtonSteps(network, careful) if form else Steps(network)
+        iteration = Iteration(steps, stored, linear and not form, self._scale, self._iterations)
         try:
-            iteration.run(attached)
+            iteration.run(self._tolerance, attached and network.stresses.switching)
         finally:
             self._iterations = iteration.iterations
 
     def residual(self, storage: StorageTerm | None, change: np.ndarray) -> np.ndarray:
         """The net volume per time into each free cell, if the heads changed so. Nothing is solved.
 
-        The budget and the flow are then those of these heads, until the next `converge`.
+        The budget is then that of these heads, until the next `converge`.
         """
+        self._dry_at_start(stores=True)
         network, mark = self._network, self._network.mark()
         change = np.where(network.stresses.free, change, 0.0)
         network.add(change.reshape(network.residual.shape))
-        network.balance(storage and (*storage.terms(change), change))
+        network.balance(None if storage is None else (*storage.terms(change), change))
         network.restore(mark)
         return network.residual.reshape(change.shape) * network.unit
 
@@ -232,17 +220,15 @@ class Equations:
 
     def head_at(self, points: Any) -> np.ndarray:
         problem, heads = self.problem, self.heads()
-        edges, wetness = report.edges(self._network), report.saturations(self._network, heads)
-        return interpolate(
-            problem.grid, heads, problem.periodic[::-1], problem.active, edges, points, wetness
-        )
+        known = report.edges(self._network), points, report.saturations(self._network, heads)
+        return interpolate(problem.grid, heads, problem.periodic[::-1], problem.active, *known)
 
     def budget(self) -> dict[str, tuple[float, float]]:
         return report.budget(self._network)
 
     def river_flows(self) -> np.ndarray:
-        return report.river_flows(self._network, report.exchanges(self._network))
+        return report.totals(self._network, report.exchanges(self._network).get("rivers", ()))
 
     def flow(self) -> Flow:
         """The result of the last `converge`."""
-        return report.flow(self._network, self._iterations)
+        return report.flow(self._network, self._iterations, consume=False)

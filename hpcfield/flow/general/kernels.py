@@ -1,7 +1,8 @@
-"""The conductances of faces beside a water table, and how the flows through them change with the heads.
+"""The conductances of a site's faces, and beside a water table how their flows change with the heads.
 
-A face's flow rises by `forward` for each unit of head in its low cell, and falls by `backward` for each in
-its high cell. A cell that cannot convert has its bottom at minus infinity.
+Each kernel takes rows of the faces across one axis, whose two cells lie a `stride` apart among the ghosts.
+`cells` are heads, bottoms and inverse thicknesses. `out` takes the conductances, and then the forward and
+backward derivatives of a Directed network.
 """
 
 import numpy as np
@@ -9,9 +10,51 @@ import numpy as np
 from hpcfield.flow.linear.system import Shape
 from hpcfield.flow.water_table import ROUNDED
 from hpcfield.jit.decorators import kernel
-from hpcfield.jit.pointers import at
+from hpcfield.jit.pointers import Pointer, at
 
-LEAST_SLOPE = 1e-12  # of the full conductance, so that no dry cell drops out of a linear system
+LEAST = 1e-12  # a saturation, so that no cell drops out of a linear system
+
+
+@kernel(inline=True, bare=True)
+def _first(frame: Shape, row: int, rows: int) -> int:
+    return frame[0] + row // rows * frame[1] + row % rows * frame[2]
+
+
+@kernel(bare=True)
+def full_faces(
+    start: int,
+    stop: int,
+    stride: int,
+    frame: Shape,
+    resistivity: np.ndarray,
+    halves: np.ndarray,
+    factor: float,
+    faces: np.ndarray,
+) -> None:
+    """Two half cells in series."""
+    _, rows, count = faces.shape
+    for row in range(start, stop):
+        first, out = _first(frame, row, rows), at(faces, row * count)
+        inverse, half = at(resistivity, first), at(halves, first)
+        for i in range(count):
+            out[i] = factor / (inverse[i - stride] * half[i - stride] + inverse[i] * half[i])
+
+
+@kernel(inline=True, bare=True)
+def _sides(
+    cells: tuple, rests: np.ndarray, high: int, stride: int
+) -> tuple[float, float, float, float, float]:
+    """The drop across a face, the shares filled of its low and high cell, and their inverse thicknesses."""
+    head, bottom, inverse, rest = at(cells[0], high), at(cells[1], high), at(cells[2], high), at(rests, high)
+    below, above = np.float64(rest[-stride]), np.float64(rest[0])
+    lower, upper = (head[-stride] - bottom[-stride]) + below, (head[0] - bottom[0]) + above
+    drop = (head[-stride] - head[0]) + (below - above)
+    return drop, lower * inverse[-stride], upper * inverse[0], inverse[-stride], inverse[0]
+
+
+@kernel(inline=True, bare=True)
+def _rows(out: tuple, first: int) -> tuple[Pointer, Pointer, Pointer]:
+    return at(out[0], first), at(out[1], first), at(out[2], first)
 
 
 @kernel(inline=True, bare=True)
@@ -35,30 +78,18 @@ def upstream_faces(
     full: np.ndarray,
     out: tuple,
 ) -> None:
-    """The Newton form. `cells` are heads, bottoms and inverse thicknesses among their ghosts."""
+    """The Newton form."""
     _, rows, count = full.shape
     for row in range(start, stop):
-        first, given = frame[0] + row // rows * frame[1] + row % rows * frame[2], at(full, row * count)
-        head, bottom, inverse, rest = (
-            at(cells[0], first),
-            at(cells[1], first),
-            at(cells[2], first),
-            at(rests, first),
-        )
-        faces, forward, backward = at(out[0], row * count), at(out[1], row * count), at(out[2], row * count)
+        first, given = _first(frame, row, rows), at(full, row * count)
+        faces, forward, backward = _rows(out, row * count)
         for i in range(count):
-            j = i - stride
-            drop = (head[j] - head[i]) + (np.float64(rest[j]) - np.float64(rest[i]))
-            low, high = (
-                (head[j] - bottom[j] + rest[j]) * inverse[j],
-                (head[i] - bottom[i] + rest[i]) * inverse[i],
-            )
+            drop, low, high, by_low, by_high = _sides(cells, rests, first + i, stride)
             wet, slope = _rounded(low if drop > 0.0 else high)
-            gain = slope * max(drop * inverse[j], -drop * inverse[i])
-            least, whole = max(wet, LEAST_SLOPE), given[i]
+            least, whole = max(wet, LEAST), given[i]
             faces[i] = whole * wet
-            forward[i] = whole * (least + (gain if drop > 0.0 else 0.0))
-            backward[i] = whole * (least + (0.0 if drop > 0.0 else gain))
+            forward[i] = whole * (least + slope * max(drop * by_low, 0.0))
+            backward[i] = whole * (least + slope * max(-drop * by_high, 0.0))
 
 
 @kernel(bare=True)
@@ -71,36 +102,22 @@ def harmonic_faces(
     rests: np.ndarray,
     full: np.ndarray,
     out: tuple,
+    resistances: np.ndarray,
     upstream: float,
     downstream: float,
 ) -> None:
-    """The standard form. The last of `cells` are the resistances of full half cells.
-
-    The derivatives by the thickness `upstream` and `downstream` are counted with those weights.
-    """
+    """The standard form. The derivatives by the thickness `upstream` and `downstream` have those weights."""
     _, rows, count = full.shape
     for row in range(start, stop):
-        first, given = frame[0] + row // rows * frame[1] + row % rows * frame[2], at(full, row * count)
-        head, bottom, inverse, rest = (
-            at(cells[0], first),
-            at(cells[1], first),
-            at(cells[2], first),
-            at(rests, first),
-        )
-        faces, forward, backward = at(out[0], row * count), at(out[1], row * count), at(out[2], row * count)
-        resistance = at(cells[3], first)
+        first, given = _first(frame, row, rows), at(full, row * count)
+        (faces, forward, backward), half = _rows(out, row * count), at(resistances, first)
         for i in range(count):
-            j = i - stride
-            drop = (head[j] - head[i]) + (np.float64(rest[j]) - np.float64(rest[i]))
-            low = 1.0 / min(max((head[j] - bottom[j] + rest[j]) * inverse[j], LEAST_SLOPE), 1.0)
-            high = 1.0 / min(max((head[i] - bottom[i] + rest[i]) * inverse[i], LEAST_SLOPE), 1.0)
-            conductance = 1.0 / (resistance[j] * low + resistance[i] * high)
-            change = conductance * conductance * drop
-            by_low = change * resistance[j] * low * low * inverse[j] if low > 1.0 else 0.0
-            by_high = change * resistance[i] * high * high * inverse[i] if high > 1.0 else 0.0
-            by_low *= upstream if drop > 0.0 else downstream
-            by_high *= downstream if drop > 0.0 else upstream
-            is_open = given[i] > 0.0
+            drop, low, high, by_low, by_high = _sides(cells, rests, first + i, stride)
+            low, high = 1.0 / min(max(low, LEAST), 1.0), 1.0 / min(max(high, LEAST), 1.0)
+            conductance = 1.0 / (half[i - stride] * low + half[i] * high)
+            change, is_open = conductance * conductance * drop, given[i] > 0.0
+            by_low *= change * half[i - stride] * low * low * (upstream if drop > 0.0 else downstream)
+            by_high *= change * half[i] * high * high * (downstream if drop > 0.0 else upstream)
             faces[i] = conductance if is_open else 0.0
-            forward[i] = conductance + by_low if is_open else 0.0
-            backward[i] = conductance - by_high if is_open else 0.0
+            forward[i] = conductance + (by_low if low > 1.0 else 0.0) if is_open else 0.0
+            backward[i] = conductance - (by_high if high > 1.0 else 0.0) if is_open else 0.0

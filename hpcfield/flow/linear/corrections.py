@@ -8,7 +8,7 @@ from hpcfield.flow.linear import banded
 from hpcfield.flow.linear.directed import BandedFactors, Directed, outflows, sweep
 from hpcfield.flow.linear.solver import MultigridSolver
 from hpcfield.flow.linear.stopping import Goal, SolveStatus
-from hpcfield.flow.linear.system import NO_FACES, Faces, LinearSystem, share_rows
+from hpcfield.flow.linear.system import Faces, LinearSystem, share_rows
 from hpcfield.parallel.decomposition.halo import exchange_halo
 from hpcfield.parallel.decomposition.partition import Partition
 from hpcfield.parallel.mpi.communicator import Communicator
@@ -31,10 +31,7 @@ class Corrections:
     """
 
     def __init__(self, comm: Communicator, partition: Partition, periodic: tuple[bool, ...]) -> None:
-        self._comm, self._flat = comm, partition.shape[0] == 1 and partition.shape[1] > 1
-        order = (1, 0, 2) if self._flat else (0, 1, 2)  # multigrid is quickest with no middle axis
-        self._partition = Partition(tuple(partition.edges[axis] for axis in order))
-        self._periodic = tuple(periodic[axis] for axis in order)
+        self._comm, self._partition, self._periodic = comm, partition, periodic
         band = banded.band_width(partition.shape, periodic)
         alone = comm.size == 1 and not any(periodic[a] and partition.shape[a] > 1 for a in range(3))
         self._steps = math.prod(partition.shape) * band**2 if alone else math.inf
@@ -57,7 +54,7 @@ class Corrections:
     def take(self, network: Directed, full: Faces, similar: bool = False) -> None:
         """`full` are the faces of saturated cells. A `similar` network may keep the last one's multigrid."""
         self._full, self._factors, similar = full, None, similar and self._alike and not self._symmetric
-        self._network = network = self._flattened(network) if self._flat else network
+        self._network = network
         self._symmetric, self._inverse = network.forward is network.backward, np.zeros(0)
         self._fresh = False
         if not self.direct and (self._symmetric or not similar):
@@ -67,7 +64,6 @@ class Corrections:
         self, loads: np.ndarray, squares: float, goal: Goal, limit: int
     ) -> tuple[np.ndarray, SolveStatus]:
         """The heads for loads with these squares. Both arrays may be changed by this call or the next."""
-        shape, loads = loads.shape, loads.reshape(self._network.diagonal.shape)
         if self.direct:
             self._factors = self._factors or BandedFactors(self._network)
             heads, status = self._factors.solve(loads), SolveStatus(1, 0.0, 0.0)
@@ -77,25 +73,12 @@ class Corrections:
             heads = self._multigrid.values
         else:
             heads, status = self._conjugate_residuals(loads, squares, goal.squares, limit)
-        return heads.reshape(shape), status
-
-    def _turned(self, faces: Faces) -> Faces:
-        return (faces[1].transpose(1, 0, 2), NO_FACES, faces[2].transpose(1, 0, 2)) if self._flat else faces
-
-    def _flattened(self, network: Directed) -> Directed:
-        """One layer as a 2-D grid. What passes its top and bottom joins the diagonal."""
-        forward, backward, diagonal = network
-        if diagonal.size:
-            diagonal = diagonal + backward[0][:1] + forward[0][1:]
-        turned = self._turned(forward)
-        return Directed(
-            turned, turned if backward is forward else self._turned(backward), diagonal.transpose(1, 0, 2)
-        )
+        return heads.reshape(loads.shape), status
 
     def _set_up(self) -> None:
         forward, backward, diagonal = self._network
         if not self._symmetric:
-            parts = zip(forward, backward, self._turned(self._full), strict=True)
+            parts = zip(forward, backward, self._full, strict=True)
             forward = tuple(a if a is b else _symmetric_part(a, b, full) for a, b, full in parts)
             diagonal = np.maximum(diagonal, 0.0)
         system = LinearSystem(self._comm, self._partition, self._periodic, forward, diagonal)

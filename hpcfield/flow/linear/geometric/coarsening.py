@@ -212,5 +212,7 @@ class Coarsening:
     def _summed(self, diagonal: np.ndarray) -> np.ndarray:
         """The diagonal of the aggregates."""
         for axis in np.flatnonzero(self.rules[:, 0] * diagonal.size):
-            diagonal = np.add.reduceat(diagonal, np.arange(0, diagonal.shape[axis], 2), axis)
+            even, odd = (diagonal[(slice(None),) * axis + (slice(first, None, 2),)] for first in (0, 1))
+            diagonal = even.copy()
+            diagonal[(slice(None),) * axis + (slice(odd.shape[axis]),)] += odd
         return diagonal
