@@ -126,6 +126,8 @@ class Conditioned(Generator):
         vars(self).update(_strategy_name=strategy, _prior=trend.plus(LinearMean(generator.model.mean)))
         vars(self)["_kriging"] = None if self._on_cells else _plausible(self._factorised(measured))
 
+    __new__.__wrapped__ = __init__  # type: ignore[attr-defined]  # for the signature that help() shows
+
     def __repr__(self) -> str:
         return f"Conditioned({self.generator!r}, {len(self.values)} locations, mean={self.mean!r})"
 
@@ -343,6 +345,8 @@ def _check_generator(generator: Any, mean: str) -> None:
         )
     if hasattr(generator, "conditioned"):
         generator.conditioning_strategy()  # which says how to condition it
+    if isinstance(without_trend(generator)[0], Transformed):
+        raise InputError("only Conditioned itself, and no subclass of it, takes a field with a transform")
     model = generator.model
     if reason := Conditioned.refusal(model):
         raise InputError(
