@@ -142,7 +142,7 @@ def _maps(data: PlotData) -> list[str]:
 
 
 def _map_height(data: PlotData) -> float:
-    return sections.height(data, _WIDTH / 3)
+    return (_WIDTH / 3 - 1.5) * sections.Section.all_of(data)[0].shape + 1.0 + 0.2 * data.has_depth
 
 
 @dataclasses.dataclass(frozen=True)
@@ -162,6 +162,7 @@ def _deviation(data: PlotData, name: str) -> Part:
 
 
 def _uncertainty(data: PlotData, figure: Any) -> None:
+    """From above. Of several layers, the one that `through` picks."""
     names = _maps(data)
     for name, strip in zip(names, figure.subfigures(len(names), 1, squeeze=False).flat, strict=True):
         noun = "head" + data.when("head_variance") if name == "head" else "ln K"
@@ -175,27 +176,25 @@ def _uncertainty(data: PlotData, figure: Any) -> None:
             ("What is left of it (triangles: the data)", ratio, "%", "viridis", most_left),
         )
         for part, (title, values, text, colours, top) in zip(strip.subfigures(1, 3), pictures, strict=True):
-            views = sections.panels(data, part)
-            sections.paint(views, values, text, colours)
-            _rescale(views, top)
-            marks.mark(*views[0])
-            _mark_data(*views[0])
-            plan = views[0][1]
-            plan.set_title(f"{title}\n{plan.get_title()}".strip(), fontsize="medium")
+            section, (axes,) = sections.plan_panels(data, part, 1)
+            sections.paint([(section, axes)], values, text, colours)
+            _rescale(section, axes, top)
+            marks.mark(section, axes)
+            _mark_data(section, axes)
+            axes.set_title(f"{title}\n{axes.get_title()}".strip(), fontsize="medium")
 
 
 def _top_of_scale(data: PlotData, *parts: Part) -> float:
     """The few cells at a well must not take the whole range of colours."""
-    finite = sections.finite_values([each.shown(p) for each in sections.Section.all_of(data) for p in parts])
+    finite = sections.finite_values([sections.Section.all_of(data)[0].shown(part) for part in parts])
     return float(np.quantile(finite, 0.99) if finite.size else 0) or 1.0
 
 
-def _rescale(views: list[tuple[sections.Section, Any]], top: float) -> None:
-    for section, axes in views:
-        if len(section.spanned) == 1:
-            axes.set_ylim(0, max(1.05 * top, axes.get_ylim()[1]))
-        for painted in (*axes.images, *axes.collections):
-            painted.set_clim(0, top)
+def _rescale(section: sections.Section, axes: Any, top: float) -> None:
+    if len(section.spanned) == 1:
+        axes.set_ylim(0, max(1.05 * top, axes.get_ylim()[1]))
+    for painted in (*axes.images, *axes.collections):
+        painted.set_clim(0, top)
 
 
 def _mark_data(section: sections.Section, axes: Any) -> None:

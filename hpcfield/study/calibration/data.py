@@ -20,7 +20,7 @@ from hpcfield.io.read.table import complete_rows, report_unlabelled_summary
 from hpcfield.study.calibration.variables import QUANTITIES
 from hpcfield.study.config.schema import CalibrationSection, DataSection
 
-HEAD, DRAWDOWN, RIVER_FLOW = range(3)
+DRAWDOWN, RIVER_FLOW = QUANTITIES.index("drawdown"), QUANTITIES.index("river_flow")
 
 
 @dataclass(frozen=True, eq=False)

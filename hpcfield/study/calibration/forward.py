@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import itertools
 import math
 import re
 from collections.abc import Sequence
@@ -12,14 +11,16 @@ from typing import Any
 import numpy as np
 
 from hpcfield import rounding
+from hpcfield.calibration.data import CalibrationData, predicted
 from hpcfield.errors import InputError
 from hpcfield.flow.interpolation import fetch, locate
 from hpcfield.flow.site import Site
+from hpcfield.grid import Grid
 from hpcfield.io.result.schema import CONVERGED, MEMBER, Schema, Variable
 from hpcfield.parallel.mpi.communicator import Communicator
-from hpcfield.study.calibration.data import DRAWDOWN, HEAD, QUANTITIES, RIVER_FLOW, Data
+from hpcfield.study.calibration.data import DRAWDOWN, RIVER_FLOW, Data
 from hpcfield.study.calibration.members import AFTER_FLOW, Members, updated_keys
-from hpcfield.study.calibration.variables import PRIOR_MAPS
+from hpcfield.study.calibration.variables import PRIOR_MAPS, QUANTITIES
 from hpcfield.study.config.load import with_values
 from hpcfield.study.config.schema import Study
 from hpcfield.study.realization.outputs import Outcome
@@ -33,83 +34,68 @@ _FILM = 1e-6  # of a cell's thickness: what the Newton form leaves in a cell tha
 class Sampler(Stage):
     """The last stage of a forward run. It gives `simulated`, one value a datum, and the flags `dry`.
 
-    A cell under a water table is dry if its head is at its bottom or below. Where the solver then has no
-    head, the bottom stands for it, as the highest level that the water can have.
+    A cell under a water table is dry if its head is at its bottom or below, or if it has none.
     """
 
     OUTPUTS = ()
 
     def __init__(self, data: Data, site: Site) -> None:
-        self.grid, self._data = site.grid, data
+        self.grid, self._data, self.times = site.grid, data, _checked_times(data, site)
         self._at_points = at_points = data.quantity != RIVER_FLOW
-        self.times = _checked_times(data, site)
-        # A piezometer that was read many times is one point.
-        self.points, self._first, place = np.unique(
-            self._places()[at_points], axis=0, return_index=True, return_inverse=True
-        )
-        steady = itertools.takewhile(lambda period: period.steady, site.periods)
-        self._drawdown_start = math.fsum(period.length for period in steady)
-        self._index = data.river.copy()
-        self._index[at_points] = place.ravel()
-        self._floor, self._wet_above = np.full((2, len(data)), -np.inf)
-        self.can_dry = (water_table := site.options.get("water_table")) is not None
+        self._places = _whole_places(data, site.grid)
+        self.points = np.unique(self._places[at_points], axis=0)  # a piezometer may be read many times
+        rows = {name: data.quantity == code for code, name in enumerate(QUANTITIES)}
+        self._parts = [(own, self._as(name, own)) for name, own in rows.items() if own.any()]
+        water_table, self.can_dry = site.options.get("water_table"), False
         if at_points.any():
-            cells = self._located(site.active)[self._index[at_points]]
+            cells = self._located(site.active)
             if water_table is not None:
-                self._floor[at_points], self._wet_above[at_points] = self._bottoms(
-                    cells, water_table.convertible
-                )
+                self.can_dry, self._heads = True, self._as("head", at_points)
+                self._wet_above = _lowest_wet_heads(site.grid, cells, water_table.convertible)
 
-    def _places(self) -> np.ndarray:
-        """The places of the data, of which (x, y) alone stands for the middle of the one layer."""
-        grid, places = self.grid, self._data.point.copy()
-        if (plan := self._at_points & np.isnan(places[:, -1])).any():
-            places[plan, 2] = grid.from_cells(grid.to_cells(places[plan, :2]))[:, 2]
-        return places
+    def _as(self, quantity: str, rows: np.ndarray) -> CalibrationData:
+        data = self._data
+        where = {"river": data.river[rows]} if quantity == "river_flow" else {"points": self._places[rows]}
+        time = None if self.times is None else self.times[rows]
+        return CalibrationData(data.value[rows], data.error[rows], time=time, quantity=quantity, **where)
 
     def _located(self, active: np.ndarray | None) -> np.ndarray:
-        """The cell of each point. A refusal names the row of the table in place of the point's number."""
+        """The cell of each datum at a point. A refusal names its row in place of the point's number."""
         try:
-            return locate(self.grid, self.points, (False,) * self.grid.dim, active)[0]
+            return locate(self.grid, self._places[self._at_points], (False,) * self.grid.dim, active)[0]
         except InputError as error:
             if not (found := re.search(r"\bpoint (\d+) at \[[^]]*\]", str(error))):
                 raise
-            datum = int(np.flatnonzero(self._at_points)[self._first[int(found[1])]])
+            datum = int(np.flatnonzero(self._at_points)[int(found[1])])
             place = ", ".join(f"{value:.10g}" for value in self._data.point[datum] if not np.isnan(value))
             rest = str(error)[found.end() :]
             raise InputError(f"{self._data.row(datum)}: the place ({place}){rest}") from None
 
-    def _bottoms(self, cells: np.ndarray, convertible: Any) -> np.ndarray:
-        """Of each cell, the bottom and the head above which it is wet; −∞ if it is confined."""
-        grid, flags = self.grid, np.asarray(convertible)
-        flags = flags[grid.block] if flags.shape == grid.shape else np.broadcast_to(flags, grid.block_shape)
-        bottom, top = (grid.surfaces[cells[:, 0] + end, *cells.T[1:]] for end in (0, 1))
-        return np.where(fetch(grid, cells, flags) > 0, [bottom, bottom + _FILM * (top - bottom)], -np.inf)
-
-    def _sample(self, outcome: Outcome, quantity: int, rows: np.ndarray, times: Any = None) -> np.ndarray:
-        if not rows.any():
-            return np.empty(0)
-        if self.times is not None:
-            times = self.times[rows] if times is None else times
-            return np.asarray(outcome.flow.sample(QUANTITIES[quantity], self._index[rows], times))
-        values = outcome.flow.river_flows if quantity == RIVER_FLOW else outcome.observed_head
-        return np.asarray(values)[self._index[rows]]
-
     def run(self, outcome: Outcome) -> None:
-        data, values, at_points = self._data, np.empty(len(self._data)), self._at_points
-        values[~at_points] = self._sample(outcome, RIVER_FLOW, ~at_points)
-        values[at_points] = self._sample(outcome, HEAD, at_points)
-        dry = ~(values > self._wet_above) & np.isfinite(self._floor)
-        values = np.where(dry & np.isnan(values), self._floor, values)
-        if (rows := data.quantity == DRAWDOWN).any():
-            drawdown = self._sample(outcome, DRAWDOWN, rows)
-            if (dried := np.isnan(drawdown) & dry[rows]).any():
-                start = self._sample(outcome, HEAD, rows, self._drawdown_start)
-                drawdown[dried] = (np.where(np.isnan(start), self._floor[rows], start) - values[rows])[dried]
-            values[rows] = drawdown
+        values, dry = np.empty(len(self._data)), np.zeros(len(self._data), np.int8)
+        for rows, part in self._parts:
+            values[rows] = predicted(part, outcome.flow)
         for datum in np.flatnonzero(~np.isfinite(values))[:1]:
-            raise InputError(f"the flow gives no value for {data.row(datum)}")
-        outcome.quantities = {"simulated": values, "dry": dry.astype(np.int8)}
+            raise InputError(f"the flow gives no value for {self._data.row(datum)}")
+        if self.can_dry:
+            dry[self._at_points] = predicted(self._heads, outcome.flow) <= self._wet_above
+        outcome.quantities = {"simulated": values, "dry": dry}
+
+
+def _whole_places(data: Data, grid: Grid) -> np.ndarray:
+    """The places of the data, of which (x, y) alone stands for the middle of the one layer."""
+    places = data.point.copy()
+    if (plan := (data.quantity != RIVER_FLOW) & np.isnan(places[:, -1])).any():
+        places[plan, 2] = grid.from_cells(grid.to_cells(places[plan, :2]))[:, 2]
+    return places
+
+
+def _lowest_wet_heads(grid: Grid, cells: np.ndarray, convertible: Any) -> np.ndarray:
+    """For each cell, the head above which it is wet; −∞ if it is confined."""
+    flags = np.asarray(convertible)
+    flags = flags[grid.block] if flags.shape == grid.shape else np.broadcast_to(flags, grid.block_shape)
+    bottom, top = (grid.surfaces[cells[:, 0] + end, *cells.T[1:]] for end in (0, 1))
+    return np.where(fetch(grid, cells, flags) > 0, bottom + _FILM * (top - bottom), -np.inf)
 
 
 def _checked_times(data: Data, site: Site) -> np.ndarray | None:
@@ -136,11 +122,11 @@ def _checked_times(data: Data, site: Site) -> np.ndarray | None:
 def forward_simulation(
     study: Study, sampler: Sampler, maps: Sequence[str], group: Communicator, world: Communicator | None
 ) -> Any:
-    """That of the study without all that follows the flow, and with the places of the data as its points."""
+    """That of the study without all that follows the flow, and with no large output."""
     laws = {key: (study.uncertain or {})[key] for key in updated_keys(study)}
     changes: dict[str, Any] = dict.fromkeys((*AFTER_FLOW, "calibration")) | {"uncertain": laws or None}
     changes["output"] = {"save": [], "maps": [name for name in maps if name in PRIOR_MAPS]}
-    if len(sampler.points):
+    if sampler.times is not None and len(sampler.points):  # a transient run keeps the heads only there
         changes["observations"] = {"points": sampler.points.tolist()}
     return build_simulation(with_values(study, changes), group, world)
 

@@ -52,11 +52,11 @@ class Problem:
         self._whole = None if world else whole
         with section("calibration"):
             self.updates_field = _updates_field(study, whole.stages["field"].source, self.keys)
-            del whole
             site = site_of(study, grid, {})
-            self.rivers = river_names(site)
+            rivers = _river_names(site, whole.stages["flow"])
+            del whole
             with (world or group).agree_on_errors():
-                self.data = data = read_data(settings, grid, self.rivers)
+                self.data = data = read_data(settings, grid, rivers)
             if len(data) * study.realizations > MOST_PREDICTIONS:
                 raise InputError(
                     f"{len(data)} data for {study.realizations} members are more than the limit of "
@@ -104,10 +104,11 @@ class Problem:
         return (store.disk_bytes if store else 0) + resources.disk_bytes(prior, count, count, groups) + steps
 
 
-def river_names(site: Site) -> list[str | None]:
-    """Those of the first period that has rivers."""
-    given = [site.options.get("rivers"), *(period.rivers for period in site.periods)]
-    return [river.name for river in next(filter(None, given), ())]
+def _river_names(site: Site, stage: Any) -> list[str | None]:
+    """As the result numbers them. Transient flow counts those of all its periods."""
+    if site.periods:
+        return list(stage.solver.river_names)
+    return [river.name for river in site.options.get("rivers") or ()]
 
 
 def _checked_keys(study: Study) -> list[str]:

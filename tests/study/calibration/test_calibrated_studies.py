@@ -155,6 +155,17 @@ def test_steady_heads_and_drawdowns_between_steps_calibrate_a_pumping_test(tmp_p
     np.testing.assert_allclose(found["simulated_value"][3, :6], before, atol=1e-7)
 
 
+def test_a_river_that_only_a_later_period_has_keeps_its_number(tmp_path):
+    periods = [{"length": 1.0}, {"length": 1.0, "rivers": RIVERS[1:]}]
+    study = changed(
+        BOX, realizations=4, flow={"rivers": RIVERS[:1], "specific_storage": 0.01, "periods": periods}
+    )
+    gauge = table(tmp_path / "q.csv", 1.0, river=["Lugg", "Wye"], time=[2.0, 1.0], flow=[0.0, 0.0])
+    found = computed(changed(study, calibration=gauge | {"quantity": "river_flow"}), tmp_path / "out.nc")
+    assert found["simulated_value"].all()
+    np.testing.assert_allclose(found["simulated_value"], found["river_flow"][:, [1, 0], [1, 0]], rtol=1e-7)
+
+
 @pytest.mark.parametrize("field", [None, {"model": "exponential", "variance": 0.2, "scale": 300.0}], ids=str)
 def test_a_modflow_model_is_calibrated_with_a_field_or_by_its_factors_alone(field, tmp_path):
     path = DATA / "modflow_sites" / "valley" / "mfsim.nam"
