@@ -16,6 +16,8 @@ _STYLES = {
     "rivers": ("river", "#45d6ff", "#004c8c"),
 }
 _WELL = {"marker": "o", "linestyle": "", "color": "white", "mec": "black", "zorder": 5}
+_PLATE = {"boxstyle": "round,pad=0.1", "facecolor": "white", "linewidth": 0, "alpha": 0.7}  # for dark maps
+_NUMBER = {"textcoords": "offset points", "fontsize": "small", "zorder": 5, "bbox": _PLATE}
 _MOST_NUMBERED = 12
 
 
@@ -47,7 +49,7 @@ def mark(section: Section, axes: Any) -> str:
 def _wells(axes: Any, places: np.ndarray, numbered: bool, label: str = "well") -> str:
     axes.plot(*places.T, label=label, **_WELL)
     for number, place in enumerate(places) if numbered and 1 < len(places) <= _MOST_NUMBERED else ():
-        axes.annotate(str(number), place, (5, 4), textcoords="offset points", fontsize="small", zorder=5)
+        axes.annotate(str(number), place, (6, 5), **_NUMBER)
     return "wells (circles)"
 
 
