@@ -67,6 +67,7 @@ def _histogram(
             axes.axvspan(mean - 2 * error, mean + 2 * error, ymax=0.76, **band)
         legend(axes, loc="upper right")
     axes.locator_params(axis="y", integer=True)
+    axes.locator_params(axis="x", nbins=6)
     axes.margins(y=0.35)
 
 

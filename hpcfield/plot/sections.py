@@ -13,8 +13,9 @@ from hpcfield.plot.data import PlotData
 
 MAX_PIXELS = 1000  # cells read along an axis; a larger grid is sampled evenly
 _MOST_PLANS = 3  # side by side
-_KEY_HEIGHT = 0.3  # inches, of the legend under the panels of a site
 _SHAPES = (0.2, 1.5)  # height over width; a section beyond these is not drawn to scale
+_MAP_SHAPES = (0.1, 3.0)  # the same for the plan of a site
+_KEY_HEIGHT = 0.3  # inches, of the legend under the panels of a site
 
 
 @dataclass(frozen=True)
@@ -110,7 +111,8 @@ class Section:
     @property
     def shape(self) -> float:
         """Height over width, as drawn."""
-        return float(np.clip(self._true_shape(), *_SHAPES))
+        limits = _MAP_SHAPES if self.is_plan and self.data.is_site else _SHAPES
+        return float(np.clip(self._true_shape(), *limits))
 
     def _remarks(self) -> Iterator[str]:
         for axis in {0, 1, 2} - set(self.spanned) if self.data.is_sliced else ():

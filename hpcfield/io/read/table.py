@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +14,7 @@ from hpcfield.errors import InputError, InputWarning
 from hpcfield.io.read.columns import Column, Columns, choose, listed, open_table
 from hpcfield.io.read.coordinates import missing_coordinates, report_doubtful_codes, upwards
 from hpcfield.io.read.quantity import QUANTITIES, is_missing, log_conductivity, refuse
+from hpcfield.io.text import match_names
 from hpcfield.io.text.decode import PathLike
 from hpcfield.io.text.dialect import Table
 
@@ -234,13 +235,22 @@ def read_located(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The places in some columns, the numbers in others, and the line of each row. No row may have a gap."""
     wanted, dim = listed("columns", [*where, *values]), len(where)
-    table = open_table(path, wanted, *map(options.get, ("format", "delimiter", "encoding", "sheet")))
-    found = choose(path, table, wanted, options.get("decimal"))
+    found = choose(path, _opened(path, wanted, options), wanted, options.get("decimal"))
     gaps = np.hstack([missing_coordinates(found, dim), is_missing(found.values[:, dim:])])
     complete_rows(found, gaps, False, "fill it in, or delete the row")
     report_doubtful_codes(found, dim)
     report_unlabelled_summary(found)
     return upwards(found, dim, None), found.values[:, dim:], found.lines
+
+
+def has_heights(path: PathLike, options: Mapping[str, Any]) -> bool:
+    """Whether a table of x and y has a column z too. `options` are those of `read_table`."""
+    table = _opened(path, ["x", "y"], options)
+    return bool(match_names.matches("z", table.header.cells)) if table.header else table.width > 2
+
+
+def _opened(path: PathLike, wanted: Sequence[Column], options: Mapping[str, Any]) -> Table:
+    return open_table(path, wanted, *map(options.get, ("format", "delimiter", "encoding", "sheet")))
 
 
 def _in_order(table: Table, wanted: list[Column]) -> list[Column]:

@@ -46,9 +46,13 @@ def read_face(name: str, table: Table, axis: str, grid: Grid, active: np.ndarray
         return read_map(name, table, face, None if active is None else np.zeros(face.shape, bool))
 
 
-def place_columns(grid: Grid) -> list[str]:
-    """The columns of places in a table, unless the study names them. One layer needs no z."""
-    return list(AXES[: 2 if grid.cells[2:] == (1,) and not grid.has_equal_cells else grid.dim])
+def place_columns(grid: Grid, table: Table) -> list[Any]:
+    """The columns of places in the file that a table names. One layer needs no z."""
+    from hpcfield.io.read.table import has_heights
+
+    if "coordinates" in table:
+        return table["coordinates"]
+    return list(AXES[: 2 if grid.cells[2:] == (1,) and not has_heights(table["file"], table) else grid.dim])
 
 
 def listed_points(points: Any, grid: Grid) -> np.ndarray:
@@ -58,9 +62,9 @@ def listed_points(points: Any, grid: Grid) -> np.ndarray:
         require_known(points, known, "points")
         if "file" not in points:
             raise InputError("points needs the key file")
-        table: Table = {"coordinates": place_columns(grid), **points}
         renamed = {"file": "path", "coordinates": "columns"}
         with grid.comm.agree_on_errors():
+            table = points | {"coordinates": place_columns(grid, points)}
             points = call(
                 hpcfield.io.read_coordinates, "points", {renamed.get(k, k): table[k] for k in table}
             )

@@ -63,7 +63,7 @@ def _read(table: CellsSection, columns: dict[str, str], grid: Grid) -> tuple[np.
     if table.points is not None or len(table.given("cells", "coordinates")) > 1:
         raise InputError("beside file, name the columns of indices as cells, or of places as coordinates")
     key = "coordinates" if table.cells is None else "cells"
-    where = place_columns(grid) if getattr(table, key) is None else getattr(table, key)
+    where = place_columns(grid, table.model_dump(exclude_none=True)) if table.cells is None else table.cells
     if not isinstance(where, list) or len(where) != grid.axes_of([[0] * len(where)]):
         raise InputError(f"beside file, {key} must name a column for each of {', '.join(AXES[: grid.dim])}")
     distinct = list(dict.fromkeys(columns.values()))

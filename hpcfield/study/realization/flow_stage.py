@@ -18,6 +18,7 @@ from hpcfield.study.run.task import Decomposed
 
 _RADIUS, _RIVERS, _WATER_TABLE = "a well with a radius", "a river", "a water table"
 _PUMPED_TABLE, _STANDARD = "a water table and wells", "a water table in the standard form"
+_SITE_ARRAYS, _WATER_TABLE_ARRAYS = 8, 40  # what these add to the blocks that a confined box takes
 
 
 def budget_terms(site: Site) -> list[str]:
@@ -111,6 +112,7 @@ class FlowStage(Stage):
         super().__init__(setup)
         self.options = options = {"wells": [], **setup.site.options, "active": setup.active}
         self._terms, table = budget_terms(setup.site), options.get("water_table")
+        self._at_site = setup.at_site
         self.has = {
             _RADIUS: any(well.radius for well in options["wells"]),
             _RIVERS: options.get("rivers"),
@@ -129,8 +131,12 @@ class FlowStage(Stage):
         yield Coordinate("well", range(len(self.options["wells"])), "number of the well")
         yield from river_coordinates(self.options.get("rivers") or ())
 
+    def memory(self, grid: Grid) -> int:
+        arrays = _SITE_ARRAYS * self._at_site + _WATER_TABLE_ARRAYS * bool(self.has[_WATER_TABLE])
+        return flow_memory(grid) + block_bytes(grid) * arrays
+
     def kept_memory(self, grid: Grid) -> int:
-        return block_bytes(grid) * (1 + grid.dim)
+        return block_bytes(grid) * (1 + grid.dim) * (2 if self._at_site else 1)
 
     def run(self, outcome: Outcome) -> None:
         outcome.flow, outcome.velocity = self.solver.solve_once(outcome.log_k), None

@@ -147,7 +147,8 @@ class Simulation:
         peak = kept = 0
         for stage in self._stages:
             peak, kept = max(peak, kept + stage.memory(grid)), kept + stage.kept_memory(grid)
-        return peak + block_bytes(grid) * HELD_TERMS * len(self._mapped)
+        surfaces = 0 if grid.has_flat_layers else 2 * grid.surfaces.nbytes  # whole, with the cells' centres
+        return peak + surfaces + block_bytes(grid) * HELD_TERMS * len(self._mapped)
 
     def solve(self, realization: int) -> Outcome:
         """Run the stages. One that cannot do its work ends the realization, not the ensemble."""

@@ -13,21 +13,21 @@ from hpcfield.study.realization.outputs import YES_OR_NO, Coordinate
 
 
 def site_variables(site: Site) -> Iterator[Variable]:
-    """All ranks of the grid call it. Each gets whole arrays, of one byte a cell."""
+    """All ranks of the grid call it. The first, which writes, gets whole arrays of one byte a cell."""
     grid = site.grid
     dimensions = AXES[: grid.dim][::-1]
     if site.active is not None:
-        whole = np.empty(grid.shape, "i1")
-        for rank, block in enumerate(grid.comm.allgather(site.active)):
-            whole[grid.partition.box(rank)] = block
+        whole = grid.gather(site.active.astype("i1"))
+        whole = np.broadcast_to(np.int8(0), grid.shape) if whole is None else whole
         described = {"long_name": "whether the cell takes part in the flow", **YES_OR_NO}
         yield Variable(ACTIVE, dimensions, described, "i1", whole, complete=True)
-    kinds = np.zeros(grid.shape, "i1")
+    kinds, used = np.zeros(grid.shape, "i1"), False  # pages that stay zero take no memory
     for options in (site.options, *map(vars, site.periods)):
         for kind, bit in STRESS_BITS.items():
             for each in options.get(kind) or ():
+                used = True
                 kinds[_well_cells(each, site) if kind == "wells" else tuple(each.cells.T[::-1])] |= bit
-    if kinds.any():
+    if used:
         flags = {
             "flag_masks": np.array(list(STRESS_BITS.values()), "i1"),
             "flag_meanings": " ".join(STRESS_BITS),

@@ -77,7 +77,8 @@ def file_bytes(schema: Schema, realizations: int) -> int:
     """About the size of a result. Each of the sums brings its rest and two maps."""
     member = sum(map(schema.bytes, schema.members)) + added_bytes(schema)
     maps = sum(schema.bytes(total) + 24 * math.prod(schema.shape(total)[1:]) for total in schema.sums)
-    return 100_000 + realizations * member + maps
+    cells = sum(schema.bytes(variable) for variable in schema.variables if variable.complete)
+    return 100_000 + cells + realizations * member + maps
 
 
 def disk_bytes(schema: Schema, computed: int, merged: int, groups: int = 1) -> int:

@@ -1,5 +1,6 @@
 """Studies on unequal cells and layers, with rivers, drains and a water table."""
 
+import tracemalloc
 import warnings
 from pathlib import Path
 
@@ -13,7 +14,10 @@ from hypothesis import strategies as st
 import hpcfield as hf
 from hpcfield.cli.check import check
 from hpcfield.flow.solver import FlowSolver
+from hpcfield.parallel.mpi.communicator import Communicator
 from hpcfield.study.config.grid import grid_of
+from hpcfield.study.config.inputs import read_points
+from hpcfield.study.realization.simulation import Simulation
 from hpcfield.study.results.summary import describe_result
 from tests.study.sites import ACTIVE, BOTTOM, FIELD, TOP, layered, layered_grid, run
 from tests.support import DATA, run_on_ranks
@@ -273,6 +277,36 @@ def test_a_table_names_its_bad_line_and_doubts_modflow_s_numbers(tmp_path):
     (tmp_path / "river.csv").write_text("column,row,layer,c\n0,1,1,30\n")
     with pytest.warns(hf.InputWarning, match="MODFLOW counts rows from the north"):
         run(layered(), tmp_path / "out.nc", changes | {"flow.rivers.0.cells": ["column", "row", "layer"]})
+
+
+@pytest.mark.parametrize("text", ["x,y\n1.5,0.5\n", "1.5 0.5\n", "Z,x,y\n2,1.5,0.5\n"])
+def test_a_table_of_places_on_one_layer_may_lack_z(text, tmp_path):
+    (tmp_path / "places.csv").write_text(text)
+    grid = hf.Grid((2, 1, 1), top=4.0, bottom=0.0)
+    assert read_points({"file": str(tmp_path / "places.csv")}, grid).tolist() == [[1.5, 0.5, 2.0]]
+
+
+@pytest.mark.slow
+def test_the_memory_of_a_water_table_is_foreseen(tmp_path):
+    np.save(tmp_path / "k", np.random.default_rng(0).normal(2, 1, (6, 70, 70)))
+    river = {"cells": [[0, j, 5] for j in range(70)], "stage": 27, "bottom": 26, "conductance": 100}
+    study = hf.load_study(
+        {
+            "grid": {"cells": [70, 70, 6], "spacing": 10.0, "top": 30.0, "bottom": [0, 4, 10, 15, 20, 25]},
+            "field": {"file": tmp_path / "k.npy", "quantity": "log_conductivity"},
+            "flow": {"water_table": True, "recharge": 1e-4, "rivers": [river]},
+            "output": {"maps": []},
+        }
+    )
+    Simulation(study, Communicator(), Communicator()).solve(0)  # loads the kernels
+    tracemalloc.start()
+    try:
+        simulation = Simulation(study, Communicator(), Communicator())
+        assert not simulation.solve(0).failure
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < simulation.memory(simulation.grid) < 2 * peak
 
 
 def test_blocks_take_no_rivers(tmp_path):
