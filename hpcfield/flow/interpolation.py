@@ -21,11 +21,15 @@ from hpcfield.grid import AXES, Grid
 
 
 class Rise(NamedTuple):
-    """How much higher the head is on faces of given flux than in their cells, which are flat indices."""
+    """How much higher the head is on faces of given flux than in their cells, which are flat indices.
+
+    The heights are those where K is 1.
+    """
 
     side: Side
     cells: np.ndarray
     heights: np.ndarray
+    log_k: np.ndarray = np.zeros(0)
 
 
 class Edges(NamedTuple):
@@ -49,10 +53,7 @@ def unit_rises(problem: Problem, given: Mapping[str, Source]) -> tuple[Rise, ...
 
 
 def in_medium(rises: tuple[Rise, ...], medium: Medium) -> tuple[Rise, ...]:
-    return tuple(
-        Rise(side, cells, heights / np.exp(medium.log_k[side.axis].ravel()[cells]))
-        for side, cells, heights in rises
-    )
+    return tuple(rise._replace(log_k=medium.log_k[rise.side.axis].take(rise.cells)) for rise in rises)
 
 
 def fetch(grid: Grid, cells: np.ndarray, read: np.ndarray | Callable[[Any], Any]) -> np.ndarray:
@@ -177,7 +178,7 @@ def _heights(grid: Grid, rise: Rise, index: tuple[np.ndarray, ...]) -> np.ndarra
         return np.zeros(len(index[0]))
     flat, order = np.ravel_multi_index(index, grid.block_shape), np.argsort(rise.cells)
     found = order[np.minimum(np.searchsorted(rise.cells, flat, sorter=order), len(order) - 1)]
-    return np.where(rise.cells[found] == flat, rise.heights[found], 0.0)
+    return np.where(rise.cells[found] == flat, rise.heights[found] / np.exp(rise.log_k[found]), 0.0)
 
 
 def _on_face(grid: Grid, side: Side, fixed: Values, cells: np.ndarray, beyond: np.ndarray) -> np.ndarray:

@@ -109,7 +109,11 @@ def _from_above(
     mine = planes > 0  # the lowest face tops a cell of the rank below
     cells = ((planes - 1) * grid.block_shape[1] + rows) * grid.block_shape[2] + columns
     rates = flux * at_cells(face_area(grid, 0), (0 * planes, rows, columns))
-    return Source(cells[mine], rates[mine]), [Crossing(0, (planes, rows, columns), -flux)]
+    crossing = Crossing(0, (planes, rows, columns), -flux)
+    if planes.size and (planes == planes[0]).all():  # one plane is quicker to add than its listed faces
+        crossing = Crossing(0, (planes[0], ...), np.zeros(grid.block_shape[1:]))
+        crossing.flux[rows, columns] = -flux
+    return Source(cells[mine], rates[mine]), [crossing]
 
 
 def over_faces(

@@ -26,6 +26,7 @@ class SiteBlock(HeadBlock):
             self._inside,
             self._rests[self._inner],
         )
+        self.parts = self._state[:2]  # the heads among their ghosts, and their remainders
         sides = [length / count for length, count in zip(grid.lengths, grid.cells, strict=True)]
         self._length = math.prod(sides) / (min(sides) * max(sides))  # conductance over conductivity
         self._widths = [grid.block_widths(axis) for axis in range(grid.dim)][::-1]
@@ -124,8 +125,3 @@ class SiteBlock(HeadBlock):
     def mark(self) -> Mark:
         """The heads as they are."""
         return self.heads.copy(), self._inner_rests.copy()
-
-    def change_since(self, mark: Mark) -> np.ndarray:
-        change = self.heads - mark[0]
-        change += self._inner_rests - mark[1]
-        return change

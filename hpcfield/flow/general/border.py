@@ -1,18 +1,29 @@
 """The faces of fixed-head cells, which leave the network and act on their neighbours as general heads do."""
 
 from collections.abc import Container
+from typing import NamedTuple
 
 import numpy as np
 
 from hpcfield.flow.general.block import SiteBlock
+from hpcfield.flow.general.kernels import add_leaks
 from hpcfield.flow.linear.system import Faces
 
 
-class Border:
-    """Each such face has an end in each of its cells that this block holds. Making it is collective.
+class _Ends(NamedTuple):
+    """Cells of this block, each with a face, the places of its two heads, and whether it is the high cell."""
 
-    `cells` are those of the ends, and `own` and `other` the places of the two heads. An end is `free` if its
-    cell is not fixed. A face to a side of the grid has no `weight`, since nothing else acts on a fixed cell.
+    cells: np.ndarray
+    faces: np.ndarray
+    own: np.ndarray
+    other: np.ndarray
+    upper: np.ndarray
+
+
+class Border:
+    """Values of these faces are listed axis by axis. Making it is collective.
+
+    A face on a side of the grid passes nothing, since no other condition acts on a fixed cell.
     """
 
     def __init__(self, block: SiteBlock, fixed: np.ndarray, axes: tuple[int, ...]) -> None:
@@ -35,9 +46,20 @@ class Border:
                 cells = np.ravel_multi_index(tuple(cells[:, mine]), flags.shape)
                 ends.append((cells, first + mine, weight[mine], 0 * mine + upper, 0 * mine + step))
             first += faces.size
-        self.cells, self._which, self._weight, upper, step = map(np.concatenate, zip(*ends, strict=True))
-        self.own, self.free, self._upper = block.places(self.cells), ~flags.ravel()[self.cells], upper > 0
-        self.other, self._size = self.own + step, first
+        cells, which, weight, upper, step = map(np.concatenate, zip(*ends, strict=True))
+        own, free, self._size, self._unused = (
+            block.places(cells),
+            ~flags.ravel()[cells],
+            first,
+            which[weight == 0],
+        )
+        self._free = _Ends(*(each[free] for each in (cells, which, own, own + step, upper > 0)))
+        self._held = _Ends(
+            *(each[~free & (weight > 0)] for each in (cells, which, own, own + step, upper > 0))
+        )
+        self._endless, self._flags = np.full(free.sum(), np.inf), np.empty(free.sum(), bool)
+        order = np.argsort(fixed)
+        self._rows = order[np.searchsorted(fixed, self._held.cells, sorter=order)]
 
     def take_out(self, faces: Faces, axes: Container[int], others: np.ndarray | None = None) -> np.ndarray:
         """Close the faces across some axes, and return their values, with `others` for the other axes."""
@@ -53,15 +75,27 @@ class Border:
             if axis in axes:
                 faces[axis].ravel()[at] = values[part]
 
-    def at_ends(self, values: np.ndarray) -> np.ndarray:
-        return values[self._which] * self._weight
+    def add_inflows(
+        self, block: SiteBlock, values: np.ndarray, inflows: np.ndarray, sums: np.ndarray
+    ) -> np.ndarray:
+        """Add what free cells get through faces of these conductances, and return it face by face."""
+        ends, rates = self._free, np.empty(self._flags.size)
+        law = values[ends.faces], block.parts[0][ends.other], self._endless
+        add_leaks(*block.parts, ends.cells, ends.own, law, rates, self._flags, inflows, sums)
+        return rates
 
-    def slopes(self, forward: np.ndarray, backward: np.ndarray) -> np.ndarray:
-        """What each end adds to the diagonal of its cell."""
-        return np.where(self._upper, backward[self._which], forward[self._which]) * self.free
+    def add_slopes(self, forward: np.ndarray, backward: np.ndarray, diagonal: np.ndarray) -> None:
+        ends = self._free
+        np.add.at(diagonal, ends.cells, np.where(ends.upper, backward[ends.faces], forward[ends.faces]))
+
+    def outflows(self, block: SiteBlock, values: np.ndarray) -> np.ndarray:
+        """What leaves each fixed cell."""
+        ends = self._held
+        flows = values[ends.faces] * block.drops(block.parts[0][ends.own], ends.other)
+        return np.bincount(self._rows, flows, self.fixed.size)
 
     def passing(self, values: np.ndarray) -> np.ndarray:
-        """The values of the faces, but for those without weight."""
+        """The values of the faces, with zero for those on the sides of the grid."""
         values = values.copy()
-        values[self._which[self._weight == 0]] = 0.0
+        values[self._unused] = 0.0
         return values

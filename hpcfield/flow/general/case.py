@@ -8,12 +8,14 @@ import numpy as np
 from hpcfield.errors import InputError, InputWarning
 from hpcfield.flow import sources
 from hpcfield.flow.conductivity import Medium
-from hpcfield.flow.connectivity import is_loosely_held
+from hpcfield.flow.connectivity import cut_off, is_loosely_held
 from hpcfield.flow.interpolation import Rise, unit_rises
 from hpcfield.flow.listed import joined_lists
 from hpcfield.flow.problem import Problem
 from hpcfield.flow.sources import Source
 from hpcfield.flow.wells import Screen, screens_of, share_rates
+
+SMALL_CELLS, REMEMBERED = 2**12, 32
 
 
 class Stresses:
@@ -23,7 +25,15 @@ class Stresses:
     heads, rivers and drains. `given` and `crossings` are the fixed fluxes and recharge, and `load` their sum.
     """
 
-    def __init__(self, problem: Problem, screens: list[Screen], dry: np.ndarray | None = None) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        screens: list[Screen],
+        dry: np.ndarray | None = None,
+        whole: "Stresses | None" = None,
+    ) -> None:
+        self._whole = whole
+        self._others: dict[bytes, Stresses] = {}
         self.problem, self.screens, self.dry, grid = problem, screens, dry, problem.grid
         self.fixed = joined_lists(problem.listed.get("fixed_heads", ()))
         self.wet = np.full(grid.block_shape, True) if problem.active is None else problem.active
@@ -40,6 +50,27 @@ class Stresses:
         self.load = np.bincount(*sources.joined(list(self.given.values())), self.free.size).astype(float)
         pieces = grid.comm.sum(np.array([screen.cells.size for screen in screens], np.int64))
         self._shares = self._shared(None) if (pieces == 1).all() else None
+
+    @property
+    def whole(self) -> "Stresses":
+        """Those with no dry cell."""
+        return self._whole or self
+
+    def with_dry(self, dry: np.ndarray) -> "Stresses":
+        """A small grid remembers the last few, since the same wells run dry in many realizations."""
+        whole, grid = self.whole, self.problem.grid
+        if grid.comm.size > 1 or grid.size > SMALL_CELLS:
+            return Stresses(self.problem, self.screens, dry, whole)
+        known, key = whole._others, dry.tobytes()
+        known[key] = known.pop(key, None) or Stresses(self.problem, self.screens, dry, whole)
+        if len(known) > REMEMBERED:
+            del known[next(iter(known))]
+        return known[key]
+
+    @cached_property
+    def apart(self) -> np.ndarray:
+        """The wet cells that dry ones keep from everything that could hold their heads. Collective."""
+        return cut_off(self.problem, self.wet)
 
     def by_well(self, medium: Medium | None) -> tuple[Source, ...]:
         """A well's wet cells take the shares of its dry ones. A share in a fixed cell is lost. Collective."""

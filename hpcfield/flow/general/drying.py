@@ -6,11 +6,8 @@ import numpy as np
 
 from hpcfield.errors import AccuracyWarning, ConvergenceError
 from hpcfield.flow import sources
-from hpcfield.flow.connectivity import cut_off
-from hpcfield.flow.general.case import Stresses
 from hpcfield.flow.general.network import SiteNetwork
 from hpcfield.flow.maps import first_true
-from hpcfield.flow.wells import share_rates
 
 
 def lose(network: SiteNetwork, cells: np.ndarray, stores: bool) -> None:
@@ -19,9 +16,8 @@ def lose(network: SiteNetwork, cells: np.ndarray, stores: bool) -> None:
     if not comm.any(cells.any()):
         return
     dry = cells if stresses.dry is None else cells | stresses.dry
-    apart = np.zeros(dry.shape, bool) if stores else cut_off(problem, stresses.wet & ~cells)
-    network.connect(Stresses(problem, stresses.screens, dry))
-    if not comm.any(apart.any()):
+    network.connect(stresses.with_dry(dry))
+    if stores or not comm.any((apart := network.stresses.apart).any()):
         return
     stuck = apart & ((network.terms.load.reshape(apart.shape) > 0) | np.isinf(network.bottom))
     for place in filter(None, comm.allgather(stuck.any() and problem.grid.describe_cell(first_true(stuck)))):
@@ -29,7 +25,7 @@ def lose(network: SiteNetwork, cells: np.ndarray, stores: bool) -> None:
             f"dry cells have cut the {place} off from everything that could hold its head; "
             "pump less, or use the Newton form"
         )
-    network.connect(Stresses(problem, stresses.screens, dry | apart))
+    network.connect(stresses.with_dry(dry | apart))
 
 
 def wet_again(network: SiteNetwork, cells: np.ndarray) -> None:
@@ -37,9 +33,9 @@ def wet_again(network: SiteNetwork, cells: np.ndarray) -> None:
     stresses = network.stresses
     assert stresses.dry is not None
     heads = np.where(cells, network.bottom + 0.01 * network.thickness, network.heads)
-    network.connect(Stresses(stresses.problem, stresses.screens, stresses.dry & ~cells))
+    network.connect(stresses.with_dry(stresses.dry & ~cells))
     network.set_heads(heads)
-    lose(network, cut_off(stresses.problem, network.stresses.wet), stores=False)
+    lose(network, network.stresses.apart, stores=False)
 
 
 def doubtful(network: SiteNetwork) -> np.ndarray:
@@ -68,7 +64,7 @@ def doubtful(network: SiteNetwork) -> np.ndarray:
             open_above = ~(lost[:-2, 1:-1, 1:-1] & linked[:-1]) & ~wet[2:, 1:-1, 1:-1]
     if problem.recharge is not None:
         gain += open_above * problem.recharge * sources.face_area(grid, 0)
-    cells, rates = sources.joined(share_rates(problem, stresses.screens, network.medium))
+    cells, rates = sources.joined(stresses.whole.by_well(network.medium))
     reduces = problem.water_table and problem.water_table.reduce_pumping
     np.add.at(gain.ravel(), cells, np.maximum(rates, 0.0) if reduces else rates)
     cells, level, conductance, floor = stresses.leaks

@@ -11,7 +11,6 @@ from hpcfield.flow.conductivity import Medium
 from hpcfield.flow.finite_volume.box import KEPT_CELLS
 from hpcfield.flow.general import drying, report
 from hpcfield.flow.general.case import Case as Case
-from hpcfield.flow.general.case import Stresses
 from hpcfield.flow.general.iteration import Iteration
 from hpcfield.flow.general.network import SiteNetwork
 from hpcfield.flow.general.steps import NewtonSteps, StandardSteps, Steps
@@ -48,7 +47,7 @@ class Equations:
         self._case, network, stresses = case, self._network, case.stresses
         if self._started:
             if (dry := network.stresses.dry) is not None:
-                stresses = Stresses(case.problem, stresses.screens, dry & stresses.free)
+                stresses = stresses.with_dry(dry & stresses.free)
             network.connect(stresses)
 
     def start(self, heads: np.ndarray | None) -> None:
@@ -147,12 +146,12 @@ class Equations:
     def _step(self, storage: StorageTerm, guess: np.ndarray | None) -> None:
         network, self._given = self._network, True
         self._dry_at_start(stores=True)
-        mark, stresses = network.mark(), network.stresses
+        mark, stresses = network.mark() if self.problem.water_table else None, network.stresses
 
         def stored() -> Stored:
-            self.change = network.change_since(mark)
             return *storage.terms(self.change), self.change
 
+        self.change = network.change = np.zeros(stresses.free.shape)
         if guess is not None:
             guess = np.where(stresses.free, guess, 0.0)
             if self.problem.form == "standard":  # a guess must dry no cell
@@ -161,11 +160,14 @@ class Equations:
         try:
             self._iterate(stored, storage.linear)
         except ConvergenceError:
-            if not self._may_retry():
+            if mark is None or not self._may_retry():
                 raise
             network.connect(stresses)
             network.restore(mark)
+            self.change.fill(0.0)
             self._iterate(stored, storage.linear, careful=True)
+        finally:
+            network.change = None
 
     def _may_retry(self) -> bool:
         """If a water table has iterations left, prepare a slower and surer attempt."""
@@ -220,7 +222,7 @@ class Equations:
 
     def head_at(self, points: Any) -> np.ndarray:
         problem, heads = self.problem, self.heads()
-        known = report.edges(self._network), points, report.saturations(self._network, heads)
+        known = report.edges(self._network), points, report.saturations(self._network)
         return interpolate(problem.grid, heads, problem.periodic[::-1], problem.active, *known)
 
     def budget(self) -> dict[str, tuple[float, float]]:

@@ -11,6 +11,7 @@ from hpcfield.flow.finite_volume.refinement import AIM, USUAL_CORRECTIONS, goal_
 from hpcfield.flow.general.steps import SURE, Steps
 from hpcfield.flow.general.terms import Stored
 from hpcfield.flow.linear.stopping import Goal, SolveStatus, is_met
+from hpcfield.flow.linear.vectors import dot
 
 MOST_STEPS = 200
 MEMORY = 5  # steps, whose least residual a step must halve if it is not to count as stalled
@@ -60,7 +61,7 @@ class Iteration:
             change, status = self._solve(balance, tolerance, self._reduction(balance, settled))
             stalled = number > 2 and not self._linear and balance.squares > min(self._residuals[-MEMORY:]) / 4
             self._residuals.append(balance.squares)
-            self._shifts.append(self._comm.sum(float(change.ravel() @ change.ravel())))
+            self._shifts.append(self._comm.sum(dot(change.ravel(), change.ravel())))
             self._whole = self._steps.take(change, stalled)
         raise self._failure(balance)
 
@@ -69,7 +70,7 @@ class Iteration:
         self._slope = stored and stored[1]
         if stored and not self._linear:  # storage then comes from whole heads, which are rounded
             slopes = (stored[1] * (np.abs(network.heads) + abs(network.datum)))[network.stresses.free]
-            self._noise = self._comm.sum(float(slopes @ slopes)) * (1e-15 / network.unit) ** 2
+            self._noise = self._comm.sum(dot(slopes, slopes)) * (1e-15 / network.unit) ** 2
         return network.balance(stored, self._steps.lean, attached)
 
     def _estimate(self, balance: Balance, status: SolveStatus) -> SolveStatus:

@@ -1,6 +1,6 @@
-"""The conductances of a site's faces, and beside a water table how their flows change with the heads.
+"""The conductances of a site's faces, how their flows change with the heads, and the sums of its cells.
 
-Each kernel takes rows of the faces across one axis, whose two cells lie a `stride` apart among the ghosts.
+A kernel of faces takes rows of those across one axis, whose cells lie a `stride` apart among the ghosts.
 `cells` are heads, bottoms and inverse thicknesses. `out` takes the conductances, and then the forward and
 backward derivatives of a Directed network.
 """
@@ -121,3 +121,67 @@ def harmonic_faces(
             faces[i] = conductance if is_open else 0.0
             forward[i] = conductance + (by_low if low > 1.0 else 0.0) if is_open else 0.0
             backward[i] = conductance - (by_high if high > 1.0 else 0.0) if is_open else 0.0
+
+
+@kernel(bare=True)
+def add_leaks(
+    heads: np.ndarray,
+    rests: np.ndarray,
+    cells: np.ndarray,
+    places: np.ndarray,
+    law: tuple,
+    rates: np.ndarray,
+    attached: np.ndarray,
+    inflows: np.ndarray,
+    sums: np.ndarray,
+) -> None:
+    """Each leak gives conductance × (level − head), up to a deepest drop: those three are its `law`.
+
+    To `sums` go the squares of the rates, their energy, and their sizes.
+    """
+    conductances, levels, deepest = law
+    for n in range(cells.size):
+        drop = (levels[n] - heads[places[n]]) - rests[places[n]]
+        attached[n] = drop <= deepest[n]
+        drop = min(drop, deepest[n])
+        rates[n] = rate = conductances[n] * drop
+        inflows[cells[n]] += rate
+        sums[0], sums[1], sums[2] = sums[0] + rate * rate, sums[1] + rate * drop, sums[2] + abs(rate)
+
+
+@kernel(bare=True, reorder=True)
+def add_loads(
+    free: np.ndarray,
+    loads: np.ndarray,
+    released: np.ndarray,
+    changes: np.ndarray,
+    factor: float,
+    inflows: np.ndarray,
+    sums: np.ndarray,
+) -> None:
+    """Finish the inflows of free cells, with a factor times any storage, and make the others zero.
+
+    `sums` gain as in `add_leaks`. Then come the inflows' squares and total, and storage's total and sizes.
+    """
+    is_free, load, given, change, inflow = (
+        at(free, 0),
+        at(loads, 0),
+        at(released, 0),
+        at(changes, 0),
+        at(inflows, 0),
+    )
+    squares = energy = moved = left = net = stored = 0.0
+    for i in range(released.size):
+        rate = factor * given[i] if is_free[i] else 0.0
+        inflow[i] += rate
+        squares, energy, moved, stored = (
+            squares + rate * rate,
+            energy - rate * change[i],
+            moved + abs(rate),
+            stored + rate,
+        )
+    for i in range(loads.size):
+        inflow[i] = total = inflow[i] + load[i] if is_free[i] else 0.0
+        left, net = left + total * total, net + total
+    sums[0], sums[1], sums[2] = sums[0] + squares, sums[1] + abs(energy), sums[2] + moved
+    sums[3], sums[4], sums[5], sums[6] = left, net, stored, moved

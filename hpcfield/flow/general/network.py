@@ -16,12 +16,14 @@ from hpcfield.flow.general.block import Mark, SiteBlock
 from hpcfield.flow.general.border import Border
 from hpcfield.flow.general.case import Stresses
 from hpcfield.flow.general.kernels import full_faces, harmonic_faces, upstream_faces
-from hpcfield.flow.general.terms import CellTerms, Stored, measures
+from hpcfield.flow.general.terms import CellTerms, Stored
 from hpcfield.flow.linear.corrections import Corrections
 from hpcfield.flow.linear.directed import Directed
 from hpcfield.flow.linear.system import NO_FACES, Faces, share_rows, sum_rows
+from hpcfield.flow.linear.vectors import add_multiple
 from hpcfield.flow.problem import Problem
 
+STRETCHED = 30  # the grading along x times that along y, beyond which a plan needs lines relaxed
 _NO_SOURCE = np.zeros(0, np.int64), np.zeros(0), np.zeros(0, np.int64)
 
 
@@ -40,10 +42,12 @@ class SiteNetwork(SiteBlock):
 
     `full` are the conductances of saturated cells, and `faces` those at the last balance, without the border.
     `taken` is for the caller to note what `linear` holds, and is reset when that is out of date.
+    If `change` is an array, all corrections are summed in it.
     """
 
     stresses: Stresses
     taken: Any
+    change: np.ndarray | None = None
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
@@ -53,6 +57,9 @@ class SiteNetwork(SiteBlock):
             self._factors[axis] = not (wraps and count == 1)  # such a face would join a cell to itself
         self._lateral = [self._axes[along] for along in (1, 2)] if problem.water_table else []
         self._constant = [axis for axis in range(3) if axis not in self._lateral]
+        plan = [np.diff(grid.edges(axis)) for axis in range(min(grid.dim, 2))]
+        grading = math.prod(widths.max() / widths.min() for widths in plan)
+        self._stretched = len(self.faced) == 2 and grid.cells[1] > 1 and grading > STRETCHED
         self._border = Border(self, np.zeros(0, np.int64), self._axes)
         self.release()
 
@@ -72,7 +79,10 @@ class SiteNetwork(SiteBlock):
             vars(self).pop(name, None)
 
     def release_solver(self) -> None:
-        self.linear, self.taken = Corrections(self._comm, self._partition, self._periodic), None
+        self.linear, self.taken = (
+            Corrections(self._comm, self._partition, self._periodic, self._stretched),
+            None,
+        )
 
     def fill(self, medium: Medium) -> None:
         """Make the conductances of saturated cells."""
@@ -166,14 +176,10 @@ class SiteNetwork(SiteBlock):
             self._wet(lean)
         given = self.faces, *self._state, self._open, *_NO_SOURCE, self.residual
         self._sums = sum_rows(kernels.balance, self._comm, self._shape, TERMS, *given)
-        residual, border = self.residual.ravel(), self._border
-        drops = self.drops(self._flat_heads[border.other], border.own) + self._state[1][border.other]
-        np.add.at(residual, border.cells, rates := border.at_ends(self._bordering) * drops)
-        self.fixed_rates, self.from_fixed = -residual[border.fixed], rates * border.free
-        sums = self.terms.add_inflows(residual, stored, attached) + measures(self.from_fixed, drops)
-        residual[self.stresses.idle] = 0.0
-        own = np.array([residual @ residual, residual.sum(), *sums])
-        left, net, squares, energy, moved = self._comm.sum(own).tolist()
+        residual, border, sums = self.residual.ravel(), self._border, np.zeros(7)
+        self.from_fixed = border.add_inflows(self, self._bordering, residual, sums)
+        self.terms.add_inflows(residual, sums, stored, attached)
+        squares, energy, moved, left, net = self._comm.sum(sums[:5]).tolist()
         _, _, flow_squares, face_energy, head_squares, *crossing = self._sums
         throughflow = (sum(crossing) + moved) / 2
         return Balance(left, net, flow_squares + squares, face_energy + energy, head_squares, throughflow)
@@ -188,8 +194,17 @@ class SiteNetwork(SiteBlock):
                 self._border.take_out(each, self._lateral, self._cut) for each in (forward, backward)
             )
         diagonal = self.terms.slopes()
-        np.add.at(diagonal, self._border.cells, self._border.slopes(lower, upper))
+        self._border.add_slopes(lower, upper, diagonal)
         self.linear.take(Directed(forward, backward, diagonal.reshape(self._shape)), self.full, similar)
+
+    def add(self, changes: np.ndarray) -> None:
+        super().add(changes)
+        if self.change is not None:
+            add_multiple(1.0, changes.ravel(), self.change.ravel())
+
+    def fixed_rates(self) -> np.ndarray:
+        """What leaves each fixed cell through its faces, at the last balance."""
+        return self._border.outflows(self, self._bordering) * self.unit
 
     def through_sides(self) -> dict[str, tuple[float, float]]:
         """The volumes per time that enter and leave by each face with a fixed head, at the last balance."""

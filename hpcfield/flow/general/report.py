@@ -25,12 +25,13 @@ def heads(network: SiteNetwork) -> np.ndarray:
     return head
 
 
-def saturations(network: SiteNetwork, head: np.ndarray) -> np.ndarray | None:
+def saturations(network: SiteNetwork) -> np.ndarray | None:
     problem = network.problem
     if problem.convertible is None:
         return None
-    shares = saturation(head, *problem.grid.block_edges(2), smooth=problem.form == "newton")[0]
-    shares[~problem.convertible] = 1.0
+    shares = np.clip((network.heads - network.bottom) / network.thickness, 0.0, 1.0)
+    if problem.form == "newton":
+        shares = saturation(shares, 0.0, 1.0, smooth=True)[0]
     shares.ravel()[network.stresses.absent] = 0.0
     return shares
 
@@ -41,12 +42,13 @@ def edges(network: SiteNetwork) -> Edges:
 
 def exchanges(network: SiteNetwork) -> dict[str, tuple[Source, ...]]:
     found, first = {}, {True: 0, False: 0}
+    leaked = network.terms.leaked * network.unit
     for kind, lists in network.problem.listed.items():
         fixed, parts = kind == "fixed_heads", []
-        rates = network.fixed_rates if fixed else network.terms.leaked
+        rates = network.fixed_rates() if fixed else leaked
         for each in lists:
             start, first[fixed] = first[fixed], first[fixed] + each.cells.size
-            parts.append(Source(each.cells.copy(), rates[start : first[fixed]] * network.unit))
+            parts.append(Source(each.cells.copy(), rates[start : first[fixed]]))
         found[kind] = tuple(parts)
     return found
 
@@ -57,14 +59,18 @@ def totals(network: SiteNetwork, parts: tuple[Source, ...]) -> np.ndarray:
 
 def budget(network: SiteNetwork) -> dict[str, tuple[float, float]]:
     problem, terms = network.problem, network.terms
-    rates = {kind: sources.joined(parts).rates for kind, parts in exchanges(network).items()}
+    rates, first = {}, 0
+    for kind, lists in problem.listed.items():
+        if kind == "fixed_heads":
+            rates[kind] = network.from_fixed * network.unit
+        else:
+            start, first = first, first + sum(each.cells.size for each in lists)
+            rates[kind] = terms.leaked[start:first] * network.unit
     if problem.wells:
         rates["wells"] = sources.joined(terms.by_well()).rates
-    if "fixed_heads" in rates:
-        rates["fixed_heads"] = network.from_fixed * network.unit
-    if terms.released is not None:
-        rates["storage"] = terms.released * network.unit
     own = network.stresses.totals | {name: sources.in_and_out(each) for name, each in rates.items()}
+    if terms.storage is not None:
+        own["storage"] = terms.storage
     summed = problem.grid.comm.sum(np.array(list(own.values()), float)).tolist()
     found = network.through_sides() | dict(zip(own, map(tuple, summed), strict=True))
     return {name: found[name] for name in _TERMS if name in found}
@@ -94,9 +100,9 @@ def _mean(network: SiteNetwork, head: np.ndarray) -> float:
 def flow(network: SiteNetwork, iterations: int, consume: bool) -> Flow:
     """With `consume`, the network must be filled again."""
     problem, grid, stresses = network.problem, network.problem.grid, network.stresses
-    head, terms, steady = heads(network), budget(network), network.terms.released is None
+    head, terms, steady = heads(network), budget(network), network.terms.storage is None
     doubtful = 0 if stresses.dry is None else grid.comm.sum(int(drying.doubtful(network).sum()))
-    wetness = saturations(network, head)
+    wetness = saturations(network)
     fluxes, areas = _fluxes(network, wetness, consume)
     inflow, outflow = (sum(pair[end] for pair in terms.values()) for end in (0, 1))
     factor, effective = 1.0, math.nan

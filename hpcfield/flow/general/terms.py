@@ -8,9 +8,12 @@ from hpcfield.flow import sources
 from hpcfield.flow.conductivity import Medium
 from hpcfield.flow.general.block import SiteBlock
 from hpcfield.flow.general.case import Stresses
+from hpcfield.flow.general.kernels import add_leaks, add_loads
+from hpcfield.flow.linear.vectors import dot
 from hpcfield.flow.sources import Source
 
 DETACHED = 1e-9  # the slope left to a river above the water, or an idle drain, lest nothing hold the heads
+_NONE = np.zeros(0)
 
 Stored = tuple[np.ndarray, np.ndarray, np.ndarray]  # the terms of storage, and the change that gave them
 
@@ -28,10 +31,10 @@ class CellTerms:
     """Rates are divided by `unit`, and arrays over the block are flat. Making it is collective.
 
     After `add_inflows`, `leaked` are the rates of the leaks, `attached` flags those that follow the head, and
-    `released` is what storage gave.
+    `storage` is the volume per time that it gave and took on this rank.
     """
 
-    released: np.ndarray | None = None
+    storage: tuple[float, float] | None = None
 
     def __init__(self, block: SiteBlock, stresses: Stresses, medium: Medium, unit: float) -> None:
         self._block, self._stresses, self._unit, table = block, stresses, unit, stresses.problem.water_table
@@ -46,7 +49,7 @@ class CellTerms:
         self._reducing, wells = self._reduced.any(), rates * ~self._reduced / unit
         np.add.at(self.load, cells, wells)
         moved = sum(map(sum, stresses.totals.values())) / unit + np.abs(wells).sum()
-        self._sums = np.array([self.load @ self.load, 0.0, moved])
+        self._given = np.array([dot(self.load, self.load), 0.0, moved])
         cells, level, _, floor = stresses.leaks
         self._places, self._level, self._deepest = block.places(cells), level - block.datum, level - floor
         self._conductances = stresses.conductances / unit
@@ -57,31 +60,28 @@ class CellTerms:
         net, total = self._stresses.problem.grid.comm.sum(np.array([self.load.sum(), sizes.sum()]))
         self.load -= sizes * (net / (total or 1.0))
 
-    def add_inflows(self, inflows: np.ndarray, stored: Stored | None, attached: bool) -> np.ndarray:
-        """Returns the squares of the rates, their energy, and the sum of their sizes.
-
-        If `attached`, rivers and drains act as general heads.
-        """
-        inflows += self.load
-        drops = self._block.drops(self._level, self._places)
-        self.attached = (drops <= self._deepest) | attached
-        self.leaked = self._conductances * (drops := np.where(self.attached, drops, self._deepest))
-        np.add.at(inflows, self._stresses.leaks.cells, self.leaked)
-        sums = self._sums + measures(self.leaked, drops)
+    def add_inflows(
+        self, inflows: np.ndarray, sums: np.ndarray, stored: Stored | None, attached: bool
+    ) -> None:
+        """Finish the inflows and the sums of `add_loads`. If `attached`, all leaks act as general heads."""
+        stresses, count, self._stored = self._stresses, self._places.size, stored
+        self.leaked, self.attached = np.empty(count), np.empty(count, bool)
+        law = self._conductances, self._level, np.full(count, np.inf) if attached else self._deepest
+        leaks = stresses.leaks.cells, self._places, law, self.leaked, self.attached
+        add_leaks(*self._block.parts, *leaks, inflows, sums)
         if self._reducing:
-            self._depths = np.clip(
-                -self._block.drops(self._pump_bottoms, self._pump_places) / self._reach, 0, 1
-            )
-            self._pumped = self._depths**2 * (3 - 2 * self._depths)
+            depths = -self._block.drops(self._pump_bottoms, self._pump_places) / self._reach
+            self._depths = depths = np.clip(depths, 0.0, 1.0)
+            self._pumped = depths**2 * (3 - 2 * depths)
             np.add.at(inflows, self._pumps.cells, rates := self._pumps.rates * self._pumped)
-            sums += measures(rates, 0 * rates)
-        self._stored, self.released = stored, None
-        if stored is not None:
-            self.released = np.ravel(stored[0]) / self._unit
-            self.released[self._stresses.idle] = 0.0
-            inflows += self.released
-            sums += measures(self.released, stored[2].ravel())
-        return sums
+            sums[:3] += dot(rates, rates), 0.0, -rates.sum()
+        released, change = (_NONE, _NONE) if stored is None else (np.ravel(stored[0]), stored[2].ravel())
+        add_loads(
+            stresses.free.ravel().view(np.uint8), self.load, released, change, 1 / self._unit, inflows, sums
+        )
+        sums[:3] += self._given
+        net, moved = sums[5:] * self._unit
+        self.storage = None if stored is None else (max(moved + net, 0.0) / 2, max(moved - net, 0.0) / 2)
 
     def slopes(self) -> np.ndarray:
         """Minus the derivative of each cell's inflow by its head."""
@@ -106,8 +106,3 @@ class CellTerms:
         return tuple(
             Source(well.cells, well.rates * part) for well, part in zip(self._by_well, parts, strict=True)
         )
-
-
-def measures(rates: np.ndarray, drops: np.ndarray) -> tuple[float, float, float]:
-    """The squares of some rates, their energy over some drops in head, and the sum of their sizes."""
-    return rates @ rates, abs(rates @ drops), np.abs(rates).sum()

@@ -9,13 +9,14 @@ from hpcfield.flow.linear.directed import BandedFactors, Directed, outflows, swe
 from hpcfield.flow.linear.solver import MultigridSolver
 from hpcfield.flow.linear.stopping import Goal, SolveStatus
 from hpcfield.flow.linear.system import Faces, LinearSystem, share_rows
+from hpcfield.flow.linear.vectors import add_multiple, dot
 from hpcfield.parallel.decomposition.halo import exchange_halo
 from hpcfield.parallel.decomposition.partition import Partition
 from hpcfield.parallel.mpi.communicator import Communicator
 
 # A factorisation takes cells × band² steps. Up to these sizes it is quicker than multigrid, or affordable.
 QUICK_BAND, QUICK_STEPS, MOST_STEPS = 8, 3e6, 1e9
-DIRECTIONS = 10  # that conjugate residuals keep before they start afresh
+DIRECTIONS = 6  # the last ones, which conjugate residuals keep
 MOST_ROUNDS = 40
 INNER_REDUCTION, MOST_INNER = 0.15, 8  # of the residual, and iterations, in each solve that preconditions
 SLOW_INNER = 5  # iterations that show that the kind of levels suits the medium badly
@@ -30,7 +31,10 @@ class Corrections:
     conjugate residuals (Eisenstat, Elman and Schultz 1983), with multigrid on its symmetric part.
     """
 
-    def __init__(self, comm: Communicator, partition: Partition, periodic: tuple[bool, ...]) -> None:
+    def __init__(
+        self, comm: Communicator, partition: Partition, periodic: tuple[bool, ...], stretched: bool
+    ) -> None:
+        self._stretched = stretched
         self._comm, self._partition, self._periodic = comm, partition, periodic
         band = banded.band_width(partition.shape, periodic)
         alone = comm.size == 1 and not any(periodic[a] and partition.shape[a] > 1 for a in range(3))
@@ -81,38 +85,35 @@ class Corrections:
             parts = zip(forward, backward, self._full, strict=True)
             forward = tuple(a if a is b else _symmetric_part(a, b, full) for a, b, full in parts)
             diagonal = np.maximum(diagonal, 0.0)
-        system = LinearSystem(self._comm, self._partition, self._periodic, forward, diagonal)
+        system = LinearSystem(self._comm, self._partition, self._periodic, forward, diagonal, self._stretched)
         self._multigrid.setup(system, self._alike)
         self._alike = self._fresh = True
 
     def _conjugate_residuals(
         self, residual: np.ndarray, squares: float, wanted: float, limit: int
     ) -> tuple[np.ndarray, SolveStatus]:
-        comm, iterations, count = self._comm, 0, 0
-        trials, images = np.empty((2, DIRECTIONS, residual.size))
-        padded = np.zeros([size + 2 for size in residual.shape])
-        heads, left, lengths, norms = np.zeros(residual.size), residual.ravel(), *np.zeros((2, DIRECTIONS))
-        overlaps = np.eye(DIRECTIONS)
-        for turn in range(MOST_ROUNDS):
-            trial, image = trials[count], images[count]
+        """Each trial's outflows are made orthogonal to the earlier ones, and then taken from the residual."""
+        comm, iterations, shape = self._comm, 0, residual.shape
+        heads, left, padded = np.zeros(residual.size), residual.ravel(), np.zeros([n + 2 for n in shape])
+        earlier: list[tuple[np.ndarray, np.ndarray, float]] = []
+        for _ in range(MOST_ROUNDS):
+            trial, image = np.empty(residual.size), np.empty(residual.size)
             iterations += self._precondition(
-                residual, squares, padded, trial.reshape(residual.shape), image.reshape(residual.shape)
+                residual, squares, padded, trial.reshape(shape), image.reshape(shape)
             )
-            if count:
-                overlaps[:count, count] = comm.sum(images[:count] @ image) / norms[:count]
-                image -= overlaps[:count, count] @ images[:count]
-            norms[count], slope = comm.sum(np.array([image @ image, image @ left]))
-            before, usable = squares, norms[count] > 0
-            if usable:
-                lengths[count] = slope / norms[count]
-                left -= lengths[count] * image
-                squares, count = comm.sum(float(left @ left)), count + 1
-            done = not usable or squares <= wanted or iterations >= limit or turn == MOST_ROUNDS - 1
-            if done or count == DIRECTIONS:  # the trials take their shares of each other only here
-                heads += np.linalg.solve(overlaps[:count, :count], lengths[:count]) @ trials[:count]
-                count = 0
-            if done:
+            for old_trial, old_image, norm in earlier:
+                overlap = comm.sum(dot(old_image, image)) / norm
+                add_multiple(-overlap, old_image, image)
+                add_multiple(-overlap, old_trial, trial)
+            norm, slope = comm.sum(np.array([dot(image, image), dot(image, left)]))
+            if not norm > 0:
                 break
+            add_multiple(slope / norm, trial, heads)
+            add_multiple(-slope / norm, image, left)
+            before, squares = squares, comm.sum(dot(left, left))
+            if squares <= wanted or iterations >= limit:
+                break
+            earlier = [*earlier[1 - DIRECTIONS :], (trial, image, norm)]
             if squares > SLOW_ROUND**2 * before:
                 self._sweeping |= self._fresh
                 if not self._fresh:

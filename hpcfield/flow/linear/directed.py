@@ -7,8 +7,11 @@ import numpy as np
 
 from hpcfield.flow.linear import banded
 from hpcfield.flow.linear.system import NO_FACES, Faces, Shape, cell_faces
+from hpcfield.jit import simd
 from hpcfield.jit.decorators import kernel
 from hpcfield.jit.pointers import at
+
+LANES = 4  # a band is a multiple of this, since its rows are too short for the compiler's own vector loops
 
 
 class Directed(NamedTuple):
@@ -81,18 +84,19 @@ def _factorise(places: np.ndarray, values: np.ndarray, network: np.ndarray, band
         if places[entry] >= 0:
             network[places[entry]] += values[entry]
     for node in range(band, network.size // width - band):
-        later = at(network, node * width + band + 1)
+        first = node * width + band + 1
+        later = at(network, first)
         pivot = leak = later[band]
         for d in range(band):
             pivot += later[d]
         later[band] = inverse = 1.0 / pivot if pivot != 0.0 else 0.0
         for d in range(1, band + 1):
-            other = at(later, d * (width - 1))
-            share = other[-1] * inverse
+            other = d * (width - 1)
+            share = later[other - 1] * inverse
             if share != 0.0:
-                other[band + d] += share * leak
-                for e in range(band):
-                    other[e] += share * later[e]
+                later[other + band + d] += share * leak
+                for e in range(first, first + band, LANES):
+                    simd.add_to(network, e + other, share * simd.load(network, e, LANES))
 
 
 @kernel(bare=True)
@@ -114,6 +118,7 @@ def _substitute(network: np.ndarray, values: np.ndarray, band: int) -> None:
 def _places(shape: Shape, axes: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray, int]:
     """Each cell's node; the places of the forward faces, the backward ones and the diagonal; and the band."""
     nodes, _, band = banded.numbering(shape, (False,) * 3, axes)
+    band = -(-band // LANES) * LANES
     nodes, width, places = nodes.reshape(shape) + band, 2 * band + 2, []
     for step in (1, -1):
         for axis in axes:
