@@ -16,11 +16,12 @@ import pytest
 
 import hpcfield as hf
 from hpcfield import theory
-from tests.support import ROOT, run_on_ranks
+from tests.support import ROOT, public_data, run_on_ranks
 
 xr = pytest.importorskip("xarray")
 DRIVERS = ROOT / "drivers" / "papers"
 NAMES = ["hesse_2014", "di_federico_1999", "benson_2006", "block_upscaling", "dai_2004", "beaudoin_2013"]
+NAMES += ["pumping_ensembles"]
 
 
 class Driver:
@@ -189,6 +190,17 @@ def test_beaudoin_2013(quick):
     (coarse,) = driver.select("ratio.*travel times", 1)
     assert 0.9 < coarse.ours < 1  # coarse cells smooth the velocity
     assert driver.figures() == ["dispersivity"]
+
+
+@pytest.mark.slow
+def test_pumping_ensembles(quick):
+    driver = quick("pumping_ensembles")
+    (uniform,) = driver.select("^uniform", 1)
+    assert uniform.ours == pytest.approx(uniform.theory, rel=0.02)
+    assert driver.figures() == ["drawdown"]
+    heads = np.loadtxt(public_data("pumping_ensembles") / "rad_mean_head_0.txt")[-1, [6, 18, 33]]
+    for row, head in zip(driver.select("σ² = 1, .*last time", 3), heads, strict=True):
+        assert_near(row, -head, -0.05 * head)
 
 
 @pytest.mark.slow
