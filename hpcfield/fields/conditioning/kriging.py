@@ -1,6 +1,7 @@
 """Measurements, and the kriging system that weighs them (Chilès and Delfiner 2012, chapters 3 and 7)."""
 
 import contextlib
+import functools
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -70,7 +71,10 @@ def _distinct_ranks(x: np.ndarray) -> np.ndarray:
 
 def one_thread() -> contextlib.AbstractContextManager:
     """Linear algebra that rounds alike on any threads, and takes no cores from other ranks."""
-    return threadpoolctl.threadpool_limits(1)
+    return _libraries().limit(limits=1)
+
+
+_libraries = functools.cache(threadpoolctl.ThreadpoolController)  # finding them takes milliseconds
 
 
 def row_chunks(rows: int, columns: int, size: int = _CHUNK) -> Iterator[slice]:

@@ -94,7 +94,8 @@ class GeneratedFields:
         self._generator = of_zones(zones)
         setup.require_memory(self._generator.memory(grid))
         if study.conditioning:
-            self._generator = self._conditioned(study.conditioning, max(each.model.dim for each in built))
+            dim, loaded = max(each.model.dim for each in built), setup.loaded.setdefault("conditioning", {})
+            self._generator = self._conditioned(study.conditioning, dim, loaded)
 
     def _note(self, name: str, text: str) -> None:
         if name.startswith("layer") and self._modflow:
@@ -114,11 +115,13 @@ class GeneratedFields:
             self._note(part.name, self._modflow.note(built.rule, built.model.mean, part.cells, stated))
 
     @section("conditioning")
-    def _conditioned(self, data: ConditioningSection, dim: int) -> SiteGenerator:
+    def _conditioned(self, data: ConditioningSection, dim: int, loaded: Table) -> SiteGenerator:
         grid, options = self._grid, data.model_dump(exclude_none=True, exclude={"file", "mean"})
         options["coordinates"] = data.coordinates or AXES[: dim if grid.cells[2:] == (1,) else grid.dim]
-        with grid.comm.agree_on_errors():
-            rows = hpcfield.io.read_points(data.file, **options)
+        if loaded.get("options") != options:
+            with grid.comm.agree_on_errors():
+                loaded.update(rows=hpcfield.io.read_points(data.file, **options), options=options)
+        rows = loaded["rows"]
         known: Table = {"error_variance": rows.error_variance, "mean": data.mean}
         generator = self._generator.conditioned(rows.points, rows.values, **known)
         if rows.skipped:
