@@ -107,6 +107,7 @@ def track(
         MODPATH's choice to pass through weak sinks.
     outlet : {"absorbing", "advective"}, default "absorbing"
         A random walk leaves when it first touches an outflow face, or only when the water carries it out.
+        At a water table the second always holds.
     max_time : float, optional
         When to stop [time].
     max_steps : int, optional
@@ -265,7 +266,7 @@ def transport_memory(
     padded = math.prod(n + 2 for n in grid.block_shape)
     walk = (4 * (table_columns(dim) + dim) + 16) * padded * settings.disperses
     weights = 32 * math.prod(injector.region.shape) if isinstance(injector.region, Box) else 0
-    weights = 160 * cells if shaped and weights else weights
+    weights = 120 * cells if shaped and weights else weights
     profile = 32 * times * grid.cells[0] * settings.profile
     return int(particles * per_particle + max(weights, batch + lines + cells * per_cell + walk + profile))
 

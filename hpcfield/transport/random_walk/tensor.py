@@ -25,6 +25,7 @@ from hpcfield.transport.settings import Settings
 
 ABSORBING = 3.0  # in place of the odds, which run from 0 at a wall through 1 at no contrast to 2
 # Bit 2·axis + side of a cell's marks is a face where water comes or goes.
+_ALL_FACES, _BUT_THE_TOP = 0b111111, 0b011111  # that may absorb, in the same bits; a water table does not
 FOLDED = 6  # from this bit on, the axes along which the cell has no neighbour, and which set no step
 
 # What one step may do, in cells, in its own cell or any that touches it.
@@ -101,7 +102,7 @@ class DispersionTable:
         for array in (table, weights):
             exchange_halo(grid.comm, grid.partition, array, wraps)
         watched, outlets = settings.axis if settings.planes.size else -1, np.zeros(1, bool)
-        absorbing = settings.outlet == "absorbing"
+        absorbing = (settings.outlet == "absorbing") * (_BUT_THE_TOP if settings.water_table else _ALL_FACES)
         parallel_for(
             _fill_faces,
             lines,
@@ -224,7 +225,7 @@ def _fill_faces(
     table: np.ndarray,
     weights: np.ndarray,
     pace: np.ndarray,
-    absorbing: bool,
+    absorbing: int,
     watched: int,
     marks: np.ndarray,
     outlets: np.ndarray,
@@ -246,7 +247,7 @@ def _fill_faces(
             rate, fastest, contrast, opened, folded = own[SPEED] * (1.0 / _DRIFT), 0.0, 0.0, 0, 0
             speed = slow = fast = own[SPEED]  # the last two of its neighbours too
             for axis in range(dim):
-                weight, walls, outflow = own[WEIGHT + axis], 0, 0.0
+                weight, walls, outflow, absorbs = own[WEIGHT + axis], 0, 0.0, False
                 for side in range(2):
                     outward, face = 2 * side - 1, 2 * axis + side
                     beyond = at(own, outward * domain.padded_stride[axis] * (WEIGHT + dim))
@@ -258,8 +259,8 @@ def _fill_faces(
                         contrast = max(contrast, abs(odds[face] - 1.0))
                     elif beyond[CAPACITY] <= 0:  # only the water carries a particle into a dry cell
                         leaving = outward * odds[face - 2 * dim]
-                        absorbs = absorbing and leaving > 0.0 and beyond[CAPACITY] == 0
-                        odds[face] = ABSORBING if absorbs else 0.0
+                        if absorbing >> face & 1 and leaving > 0.0 and beyond[CAPACITY] == 0:
+                            odds[face], absorbs = ABSORBING, True
                         opened |= (leaving != 0.0) << face
                         walls, outflow = walls + 1, max(outflow, leaving)
                 if outflow > 0.0:
@@ -268,7 +269,7 @@ def _fill_faces(
                 needed = deviation * deviation
                 fastest = max(fastest, needed)
                 alone = walls == 2 or (domain.periodic[axis] != 0 and domain.cells[axis] == 1)
-                if alone and axis != watched and not (absorbing and outflow > 0.0):
+                if alone and axis != watched and not absorbs:
                     needed, folded = min(needed, outflow / _MIXED_DRIFT), folded | 1 << axis
                 rate = max(rate, needed)
             if fast > slow:  # halved, since weights go by the root of the speed

@@ -50,6 +50,16 @@ def test_water_of_one_concentration_fills_a_site(form):
     assert np.sqrt(np.average((found - 1) ** 2, weights=volumes)) < 0.08 and not found[volumes == 0].any()
 
 
+def test_a_walk_goes_back_through_the_water_table_only_with_the_water():
+    """Water that leaves a strip of even depth b has the mean age θb/R, however it disperses."""
+    grid = hf.Grid((5, 1, 1), (np.arange(1.0, 6), 1.0), top=8.0, bottom=[0.0])
+    flow = given_flow(grid, 0.01 / 2 * grid.edges(0), 0.0, np.reshape([0.0, -0.01], (2, 1, 1)))
+    discharge = 2.0 * flow.flux[0], flow.flux[1], flow.flux[2] * grid.block_widths(0)
+    flow = dataclasses.replace(flow, saturation=np.full(grid.shape, 0.25), _discharge=discharge)
+    points = hf.inject(flow, 3000, source={"x": 15.0})
+    assert_mean(hf.track(flow, points, 0.3, backward=True, dispersivity=(1.0, 0.5)).exit_time, 0.3 * 2 / 0.01)
+
+
 @pytest.mark.parametrize("dim", [1, 2, 3])
 def test_moments_on_a_graded_periodic_grid(dim):
     """Uniform flow at an angle to the axes, round widths that jump by up to a factor of 5."""
