@@ -1,4 +1,4 @@
-"""Advection and the random walk, each beside a plain scalar loop in Numba."""
+"""Advection and the random walk, each beside a plain scalar loop in Numba; and a site beside a box."""
 
 import math
 
@@ -135,9 +135,42 @@ def _random_walk(cells: tuple[int, ...], particles: int, dispersivity: float) ->
     )
 
 
+def _site(side: int, particles: int, dispersivity: float) -> Row:
+    """Graded columns under four warped layers and a water table, beside as many equal cells, step for step."""
+    box = _flow((side, side, 4))
+    widths, waves = np.geomspace(0.5, 2.0, side), np.sin(np.linspace(0, 12, side))
+    *bottom, top = np.reshape([0, 1, 2, 3, 6], (5, 1, 1)) + 0.2 * np.outer(waves, waves)
+    grid = hf.Grid(box.grid.cells, (widths, widths), top=top, bottom=bottom)
+    model = hf.Exponential(dim=3, variance=1.0, scale=10.0)
+    site = hf.solve_flow(
+        grid,
+        hf.CirculantEmbedding(model).draw(seed=1).on(box.grid),
+        boundaries={"x_low": hf.FixedHead(5.0), "x_high": hf.NoFlow()},
+        rivers=[hf.River([(side - 1, row, 3) for row in range(side)], 4.0, 10.0, 3.5)],
+        water_table=hf.WaterTable(),
+    )
+    lengths = (dispersivity, dispersivity / 10) if dispersivity else None
+    in_box, at_site = (hf.inject(flow, particles, seed=1) for flow in (box, site))
+    (peer_seconds, plain), (seconds, tracks) = in_turns(
+        lambda: hf.track(box, in_box, POROSITY, dispersivity=lengths),
+        lambda: hf.track(site, at_site, POROSITY, dispersivity=lengths),
+        repeats=2,
+    )
+    require((tracks.exit_river == 0).all(), f"the river took only {(tracks.exit_river == 0).mean():.1%}")
+    steps = int(tracks.steps.sum())
+    return Row(
+        f"{'random walk' if lengths else 'advection'} at a site, {particles} across {side}×{side}×4",
+        seconds,
+        peer="as many steps in equal cells",
+        peer_seconds=peer_seconds * steps / int(plain.steps.sum()),
+        note=f"{1e9 * seconds / steps:.0f} ns a step",
+    )
+
+
 def run(quick: bool) -> list[Row]:
     if quick:
-        return [_advection(256, 2000), _streamline_spreading(256, 2000), _random_walk((128, 64), 500, 0.1)]
+        boxes = [_advection(256, 2000), _streamline_spreading(256, 2000), _random_walk((128, 64), 500, 0.1)]
+        return [*boxes, _site(32, 500, 0.0)]
     return [
         _advection(1024, 10_000),
         _streamline_spreading(1024, 10_000),
@@ -145,4 +178,6 @@ def run(quick: bool) -> list[Row]:
         _random_walk((256, 256), 2000, 1.0),
         _random_walk((64, 64, 64), 10_000, 0.1),
         _random_walk((64, 64, 64), 2000, 1.0),
+        _site(256, 10_000, 0.0),
+        _site(256, 2000, 0.1),
     ]

@@ -90,6 +90,27 @@ def test_each_sink_takes_its_share_of_the_water(form):
     assert ((tracks.status == hf.Status.CAPTURED) == (tracks.exit_face < 0)).all()
 
 
+@pytest.mark.parametrize("widths", [2.0, [1.0, 3.0, 2.0, 0.5, 4.0, 1.5]])
+@pytest.mark.parametrize("dim", [1, 2])
+def test_sinks_in_one_cell_share_it_with_evaporation(dim, widths):
+    grid, cell = hf.Grid((6, 3)[:dim], (widths, 2.5)[:dim]), (3, 1)[:dim]
+    flow = hf.solve_flow(
+        grid,
+        np.zeros(grid.shape),
+        boundaries={"x_low": hf.NoFlow(), "x_high": hf.FixedHead(1.0)},
+        recharge=-0.01,
+        general_heads=[hf.GeneralHead([(0, 0)[:dim]], 5.0, 2.0)],
+        drains=[hf.Drain([cell, cell], 0.5, 0.05)],
+        wells=[hf.Well(grid.from_cells(np.add(cell, 0.5))[0], -0.1)],
+    )
+    tracks, terms = hf.track(flow, hf.inject(flow, 10_000), 0.3), ["x_high", "recharge", "drains", "wells"]
+    shares = [flow.budget[term][1] / flow.budget["general_heads"][0] for term in terms]
+    assert_mean(tracks.exit_names[:, None] == ["x_high", "recharge", "drain 0", "well 0"], shares)
+    assert (tracks.status[tracks.exit_names == "recharge"] == hf.Status.EXITED).all()
+    back = hf.track(flow, hf.inject(flow, 20, source={"well": 0}), 0.3, backward=True)
+    assert (back.exit_general_head == 0).all()
+
+
 def test_weak_wells_rules_every_sink():
     flow = site("newton")
     points = hf.inject(flow, 500)
