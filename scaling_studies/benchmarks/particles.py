@@ -136,7 +136,7 @@ def _random_walk(cells: tuple[int, ...], particles: int, dispersivity: float) ->
 
 
 def _site(side: int, particles: int, dispersivity: float) -> Row:
-    """Graded columns under four warped layers and a water table, beside as many equal cells, step for step."""
+    """Graded columns under four warped layers and a water table, beside equal cells, step for step."""
     box = _flow((side, side, 4))
     widths, waves = np.geomspace(0.5, 2.0, side), np.sin(np.linspace(0, 12, side))
     *bottom, top = np.reshape([0, 1, 2, 3, 6], (5, 1, 1)) + 0.2 * np.outer(waves, waves)

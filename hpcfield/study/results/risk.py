@@ -7,6 +7,7 @@ import numpy as np
 
 from hpcfield.analysis.ensemble import mean_and_error
 from hpcfield.grid import AXES
+from hpcfield.io.result.geometry import STRESS_BITS, STRESSES, is_site
 from hpcfield.io.result.reader import Result
 from hpcfield.io.result.schema import CONVERGED, Variable
 from hpcfield.io.result.writer import ResultWriter
@@ -98,7 +99,7 @@ def receptor_results(result: Result) -> Iterator[tuple[str, str, str, np.ndarray
 
 
 def cut_zones(result: Result) -> Iterator[tuple[str, str]]:
-    """A label and a text for each capture zone that the grid cuts off, at a face where water enters."""
+    """A label and a text for each capture zone that the grid cuts off, where water enters the model."""
     if "transport" not in result.study or "capture_probability" not in result:
         return
     probability, dim = result["capture_probability"], result.grid.dim
@@ -112,3 +113,21 @@ def cut_zones(result: Result) -> Iterator[tuple[str, str]]:
         if reached:
             where = f"{' and '.join(reached)} with a probability of up to {max(reached.values()):.2g}"
             yield f"ZONE OF {label.upper()} CUT OFF", f"it reaches {where}; make the grid larger"
+        elif most := _at_heads(result, number):
+            yield (
+                f"edge of the zone of {label}",
+                f"it reaches fixed or general heads with a probability of up to {most:.2g}; "
+                "if they stand for more aquifer, the zone is cut off",
+            )
+
+
+def _at_heads(result: Result, well: int) -> float:
+    """The highest probability of capture in a cell with a fixed or general head."""
+    if not (is_site(result) and STRESSES in result):
+        return 0.0
+    probability, bits = (
+        result["capture_probability"],
+        STRESS_BITS["fixed_heads"] | STRESS_BITS["general_heads"],
+    )
+    parts = range(result.grid.shape[0]) if result.grid.dim == 3 else [slice(None)]
+    return max(probability[well, -1, k].max(where=result[STRESSES][k] & bits > 0, initial=0.0) for k in parts)

@@ -66,7 +66,8 @@ def with_ghost_cells(domain: Domain, values: np.ndarray | bool) -> np.ndarray:
     """Values of this rank's cells and of one layer round them, zero beyond the domain. All ranks call it."""
     grid = domain.grid
     padded = np.pad(np.broadcast_to(values, grid.block_shape), 1)
-    exchange_halo(grid.comm, grid.partition, padded, domain.periodic[::-1])
+    if grid.comm.size > 1 or any(domain.periodic):
+        exchange_halo(grid.comm, grid.partition, padded, domain.periodic[::-1])
     return padded
 
 

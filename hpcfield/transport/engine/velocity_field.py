@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -58,5 +59,5 @@ def _sinks(flow: Flow, settings: Settings) -> tuple[np.ndarray, np.ndarray]:
     for axis, (flux, spacing) in enumerate(zip(flow.flux, grid.spacing, strict=True)):
         high = low + (np.arange(grid.dim) == grid.dim - 1 - axis)[:, None]
         leak += (np.maximum(sign * flux[tuple(high)], 0) - np.minimum(sign * flux[tuple(low)], 0)) / spacing
-    weak = {"share": sinks, "capture": math.inf, "pass": 0.0}[settings.weak_wells]
+    weak: Any = {"share": sinks, "capture": math.inf, "pass": 0.0}[settings.weak_wells]
     return cells, np.where(leak <= _LEAK * sinks, math.inf, weak)

@@ -25,7 +25,7 @@ def exit_fields(codes: np.ndarray) -> dict[str, np.ndarray]:
     """The fields of `Tracks` that say what took each particle. Kinds that took none need no memory."""
     taken = np.flatnonzero(codes >= len(EXIT_FACES))
     numbers, kinds = np.divmod(codes[taken] - len(EXIT_FACES), len(SINKS))
-    fields = {"exit_face": codes.astype(np.int8)}
+    fields: dict[str, np.ndarray] = {"exit_face": codes.astype(np.int8)}
     fields["exit_face"][taken] = -1
     for kind, name in enumerate(SINKS):
         field = np.broadcast_to(np.int32(-1), codes.shape)
