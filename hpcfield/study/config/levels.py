@@ -65,7 +65,8 @@ def _tied_to_the_grid(study: Study) -> Iterator[str]:
             if not _is_map(given.get(key)) and _keeps_layers(study):
                 given.pop(key, None)
         periods = ((f"periods.{number}.", period) for number, period in enumerate(flow.periods or ()))
-        for path, table in (("", flow), *periods):
+        tables: list[tuple[str, Any]] = [("", flow), *periods]
+        for path, table in tables:
             given[f"{path}recharge"] = table.recharge
             for face, condition in (table.boundaries or {}).items():
                 if isinstance(condition, dict):
