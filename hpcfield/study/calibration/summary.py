@@ -105,7 +105,7 @@ def _variance_line(result: Result, name: str, label: str) -> Iterator[str]:
         centre = result.grid.from_cells(cell[::-1] + 0.5)[0][: 2 if result.grid.cells[2:] == (1,) else 3]
         place = ", ".join(f"{axis} = {value:.8g}" for axis, value in zip(AXES, centre, strict=False))
         yield (
-            f"variance of {label}: {100 * totals[1] / totals[0]:.3g} % of the prior's is left; it fell most "
+            f"variance of {label}: {100 * totals[1] / totals[0]:.3g} % of the prior's; it fell most "
             f"at {place}, to {100 * least:.2g} %"
         )
 

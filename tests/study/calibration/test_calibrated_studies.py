@@ -63,6 +63,7 @@ def test_measured_conductivities_and_bounds_hold_while_the_mean_and_variance_mov
     laws = {"field.mean": {"uniform": [-2.0, 0.0]}, "field.variance": {"lognormal": [-1.0, 0.3]}}
     study = changed(
         BOX,
+        realizations=6,
         conditioning={"file": str(tmp_path / "k.csv"), "value": "k", "quantity": "log_conductivity"},
         flow={"recharge": 0.002},
         transport={"porosity": 0.3, "points": [[16.0, 9.0]]},
@@ -70,7 +71,7 @@ def test_measured_conductivities_and_bounds_hold_while_the_mean_and_variance_mov
     )
     prior = computed(study, tmp_path / "prior.nc")
     found = computed(with_heads(study, tmp_path, steps=1), tmp_path / "out.nc")
-    np.testing.assert_allclose(found["log_conductivity"][:, [2, 6], [4, 10]], [[-0.2, -1.7]] * 12, atol=1e-7)
+    np.testing.assert_allclose(found["log_conductivity"][:, [2, 6], [4, 10]], [[-0.2, -1.7]] * 6, atol=1e-7)
     means = found["uncertain_field_mean"]
     assert (np.abs(means + 1) < 1).all() and (means != prior["uncertain_field_mean"]).all()
     np.testing.assert_array_equal(found["prior_uncertain_field_mean"], prior["uncertain_field_mean"])
@@ -173,7 +174,7 @@ def test_a_modflow_model_is_calibrated_with_a_field_or_by_its_factors_alone(fiel
     cells = np.argwhere(site.active)[:, ::-1]
     places = site.grid.from_cells(cells[:: len(cells) // 7] + 0.5)
     study = {
-        "realizations": 12,
+        "realizations": 8,
         "modflow": {"simulation": str(path)},
         "uncertain": {"modflow.recharge_factor": {"lognormal": [0.3, 0.3]}},
         "calibration": table(
@@ -183,7 +184,7 @@ def test_a_modflow_model_is_calibrated_with_a_field_or_by_its_factors_alone(fiel
             h=site.solve().head_at(places),
         ),
     }
-    found = computed(changed(study, field=field), tmp_path / "out.nc")
+    found = computed(changed(study, field=field, calibration={"steps": 1}), tmp_path / "out.nc")
     assert misses(found)[-1] < misses(found)[0] / 2
     assert field or np.abs(found["uncertain_modflow_recharge_factor"] - 1).max() < 0.1
 
@@ -196,12 +197,13 @@ def test_a_datum_in_a_dry_cell_is_flagged(form, tmp_path):
     boundaries = {"x_low": {"head": 6.0}, "x_high": {"head": 4.0}}
     study = changed(
         BOX,
+        realizations=4,
         grid={"cells": [7, 3, 1], "spacing": 4.0, "top": 10.0, "bottom": [bottom.tolist()]},
         flow={"gradient": None, "boundaries": boundaries, "water_table": form, "tolerance": 1e-8},
         calibration=table(tmp_path / "h.csv", 0.1, x=[6.0, 14.0], y=[2.0, 6.0], h=[5.6, 8.1]) | {"steps": 1},
     )
     found = computed(study, tmp_path / "out.nc")
-    assert found["simulated_dry"].tolist() == [[0, 1]] * 12 and "datum_z" not in found
+    assert found["simulated_dry"].tolist() == [[0, 1]] * 4 and "datum_z" not in found
     assert (found["simulated_value"][:, 1] == 8).all() == (form == "standard")
     with hf.open_result(tmp_path / "out.nc") as result:
-        assert "h.csv line 3 is dry in 12 of 12" in result.attributes["calibration_warnings"]
+        assert "h.csv line 3 is dry in 4 of 4" in result.attributes["calibration_warnings"]

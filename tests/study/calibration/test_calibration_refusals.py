@@ -1,9 +1,13 @@
 """All that a calibration refuses, it refuses by name, before any work and without leaving a file."""
 
+import shutil
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
 import hpcfield as hf
+from hpcfield.study.run import resources
 from tests.calibrations import BOX, RIVERS
 from tests.studies import changed
 
@@ -81,3 +85,14 @@ def test_shards_are_refused(study, tmp_path):
     with pytest.raises(hf.InputError, match=r"\[calibration\] cannot be split into shards"):
         hf.run_study(study, "out.nc", shard=(0, 2))
     assert not list(tmp_path.glob("out.nc*"))
+
+
+def test_the_checks_of_disk_and_memory_count_the_members(study, monkeypatch):
+    """100 000 members of 160 cells wait in 256 MB of files, and an update holds two chunks of up to 67 MB."""
+    study = changed(study, realizations=100_000, output={"save": []})
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=250e6))
+    with pytest.raises(hf.InputError, match="where 250 MB are free"):
+        hf.run_study(study, "out.nc")
+    monkeypatch.setattr(resources, "node_memory", lambda: resources.PROCESS_BYTES + 120e6)
+    with pytest.raises(hf.InputError, match="of memory on one node"):
+        hf.run_study(study, "out.nc")

@@ -163,6 +163,15 @@ def test_a_study_whose_prior_always_fails_may_simply_be_corrected(unbroken, tmp_
     assert_same(computed(unbroken[0], tmp_path / "out.nc"), contents(unbroken[1]), 1e-12)
 
 
+def test_lost_solves_of_a_step_that_is_over_are_not_made_up(unbroken, tmp_path):
+    with before(EnsembleStore, "update", lambda *_: 1 / 0), pytest.raises(ZeroDivisionError):
+        hf.run_study(unbroken[0], tmp_path / "out.nc", quiet=True)
+    (tasks := tmp_path / "out.nc.parts" / "tasks").joinpath("step_1.json").write_text('{"members": 12}')
+    with pytest.raises(hf.InputError, match=r"damaged or missing.* remove .*out.nc.parts to start afresh"):
+        hf.run_study(unbroken[0], tmp_path / "out.nc", quiet=True)
+    assert (tasks / "step_0.nc").exists()
+
+
 def test_the_commands_serve_it(unbroken, tmp_path):
     (study, output), found = unbroken, contents(unbroken[1])
     assert "calibrating the field, flow.recharge against 6 data" in said("check", study)
