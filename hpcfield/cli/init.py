@@ -66,17 +66,60 @@ pathlines = [0, 1, 2, 3, 4, 5, 6, 7]                    # the particles whose pa
 save = ["log_conductivity", "head"]                     # large arrays; statistics are always kept
 """
 
+MODFLOW_STUDY = """\
+# A MODFLOW 6 model as an ensemble. It runs as it is. A key behind a # is an option.
+title = "My MODFLOW model"
+seed = 1                        # the same seed gives the same fields
+realizations = 20               # raise it and run again to extend the result
+
+[modflow]                       # gives the grid, the units and the stresses
+{simulation}
+[field]                         # varies ln K about the model's; leave out for the model's own K
+model = "exponential"
+variance = 0.25                 # of ln K. This and the scale are guesses: give those of your site
+scale = {scale!r}
+
+# [uncertain]                   # drawn anew for each realization
+# "modflow.recharge_factor" = {{ uniform = [0.8, 1.2] }}
+
+# [observations]                # x and y count from the model's south-west corner, and z is the elevation
+# points = [{point}]
+
+[output]
+save = ["log_conductivity", "head"]     # large arrays; hpcfield export needs the first
+"""
+
+
+def _modflow_study(simulation: Path, study: Path) -> str:
+    """The model is read, so that whatever it holds that cannot be used is listed at once."""
+    import numpy as np
+    import tomli_w
+
+    import hpcfield
+
+    site = hpcfield.io.read_modflow(simulation)
+    cells = np.argwhere(np.ones(site.grid.shape, bool) if site.active is None else site.active)
+    centre = site.grid.from_cells(cells[len(cells) // 2, ::-1] + 0.5)[0]
+    path = os.path.relpath(site.files[0].parent.resolve() / site.files[0].name, study.parent.resolve())
+    return MODFLOW_STUDY.format(
+        simulation=tomli_w.dumps({"simulation": path}),
+        scale=float(f"{max(site.grid.lengths[:2]) / 10:.1g}"),
+        point=[float(f"{each:.8g}") for each in centre],
+    )
+
 
 @click.command()
 @click.argument("study", type=options.PATH, default="study.toml")
-def init(study: Path) -> None:
+@click.option("--modflow", type=options.PATH, metavar="MFSIM.NAM", help="Start from a MODFLOW 6 model.")
+def init(study: Path, modflow: Path | None) -> None:
     """Write a commented study to start from.
 
     STUDY is study.toml unless it is given. An existing file is never replaced.
     """
+    text = STUDY if modflow is None else _modflow_study(modflow, study)
     try:
         with study.open("x", encoding="utf-8") as file:
-            file.write(STUDY)
+            file.write(text)
     except FileExistsError:
         raise InputError(f"{study} exists already; give another name") from None
     except OSError as error:
