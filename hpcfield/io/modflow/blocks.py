@@ -47,7 +47,7 @@ class Line(NamedTuple):
     def value(self, index: int, what: str) -> float:
         return self.real(self.word(index, what), what)
 
-    def count(self, index: int, what: str, least: int = 1) -> int:
+    def integer(self, index: int, what: str, least: int = 1) -> int:
         if (value := self.value(index, what)) % 1 or not least <= value < 2**31:
             raise self.error(f"{what} must be a whole number from {least}, not {value:g}")
         return int(value)
@@ -89,7 +89,7 @@ class Folder:
 
     def blocks(self, path: Path) -> list[Block]:
         blocks: list[Block] = []
-        begin, body = None, []
+        begin, body = None, list[Line]()
         for line in lines_of(path):
             mark = match[1].upper() if (match := _BOUNDARY.match(line.text)) else ""
             if begin is None:

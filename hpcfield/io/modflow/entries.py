@@ -54,7 +54,7 @@ def _check(block: Block, rows: Rows, active: np.ndarray) -> None:
 
 def _lists(package: Package, blocks: list[Block], active: np.ndarray, multiplier: str) -> Iterator[Rows]:
     columns = [*definitions.columns(package.kind), *(f"AUX {name}" for name in package.auxiliary)]
-    most = package.line("MAXBOUND").count(1, "MAXBOUND", least=0)
+    most = package.line("MAXBOUND").integer(1, "MAXBOUND", least=0)
     for block in blocks:
         rows = values.read_rows(block, columns, "BOUNDNAMES" in package, active.shape)
         if len(rows.cells) > most:

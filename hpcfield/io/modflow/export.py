@@ -15,7 +15,7 @@ from hpcfield.io.modflow.reader import read_model
 from hpcfield.io.write.common import Gridded
 from hpcfield.io.write.modflow import blocks, conductivities, opened, write_files
 
-_STEM, _NOTES = "model", "README.txt"
+_STEM, _NOTES = "model", "INSTRUCTIONS.txt"
 _NAMES = ("k", "k22", "k33")
 _ORDER = (
     "Each array covers all cells, from the top layer and the northern row, with a line for each row.\n"
@@ -35,7 +35,8 @@ def write_for_model(
     arrays: dict[str, Any] = {n: conductivities(each, mask) for n, each in zip(_NAMES, fields, strict=True)}
     try:
         site, npf = read_model(simulation)
-        if site.grid != grid or not np.array_equal(site.active, mask and mask.read((slice(None),) * 3) > 0):
+        then = True if mask is None else mask.read((slice(None),) * 3) > 0
+        if site.grid != grid or np.any(then != (True if site.active is None else site.active)):
             raise InputError(f"the cells of {simulation} have changed since the run")
     except InputError as error:
         _spare_the_model(folder, [simulation])

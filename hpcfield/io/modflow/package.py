@@ -54,7 +54,7 @@ class Package:
         if block.name not in definitions.HONOURED[self.kind]:
             raise block.begin.error(f"the block {block.name:.40} is not known in {self.kind} input")
         if block.name == "PERIOD":
-            number, last = block.begin.count(2, "the number of the period"), max(self.periods, default=0)
+            number, last = block.begin.integer(2, "the number of the period"), max(self.periods, default=0)
             if number <= last:
                 raise block.begin.error(f"PERIOD {number} follows PERIOD {last}, but the numbers must rise")
             self.periods[number] = block
@@ -102,7 +102,7 @@ class Package:
         return self.line(keyword).value(1, keyword) if keyword in self else 0.0
 
     def count(self, keyword: str) -> int:
-        return self.line(keyword).count(1, keyword)
+        return self.line(keyword).integer(1, keyword)
 
     def unit(self, keyword: str, symbols: dict[str, str]) -> str | None:
         word = self.line(keyword).word(1, "the unit").upper() if keyword in self else "UNKNOWN"

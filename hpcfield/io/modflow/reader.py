@@ -95,9 +95,8 @@ def read_model(path: PathLike) -> tuple[Site, Package]:
 
 def _stressed(number: int, period: Period, stresses: dict[str, ByPeriod]) -> Period:
     """The site's options hold the stresses of the first period."""
-    return (
-        replace(period, **{name: each.get(number) for name, each in stresses.items()}) if number else period
-    )
+    changes = {name: each[number] for name, each in stresses.items() if number and number in each}
+    return replace(period, **changes)
 
 
 def _read_cells(

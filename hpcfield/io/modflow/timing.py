@@ -19,7 +19,7 @@ def read_periods(tdis: Package, sto: Package | None) -> list[Period]:
             if block.binary or words not in ("STEADY-STATE", "TRANSIENT", ""):
                 raise block.begin.error(f"a period is STEADY-STATE or TRANSIENT, not {words:.60}")
             steady = words == "STEADY-STATE" if words else steady
-        length, steps, growth = line.value(0, "PERLEN"), line.count(1, "NSTP"), line.value(2, "TSMULT")
+        length, steps, growth = line.value(0, "PERLEN"), line.integer(1, "NSTP"), line.value(2, "TSMULT")
         try:
             period = Period(length, steady=steady)
             periods.append(period if steady and count == 1 else replace(period, steps=steps, growth=growth))

@@ -228,8 +228,10 @@ def _file_slots(holder: Any, prefix: str = "", is_file: bool = False) -> Iterato
 
 
 def _anchor_files(tables: Any, folder: Path) -> None:
-    for _, holder, slot in _file_slots(tables):
+    for key, holder, slot in _file_slots(tables):
         holder[slot] = _absolute(holder[slot], folder)
+        if _MODEL_KEY in key and os.path.isdir(holder[slot]):  # noqa: PTH112
+            holder[slot] = str(Path(holder[slot], "mfsim.nam"))
 
 
 def _absolute(text: str, folder: Path) -> str:

@@ -305,6 +305,49 @@ def test_flopy_loads_the_same_values_and_writes_them_to_the_same_site(tmp_path, 
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("external", [False, True])
+def test_the_same_model_built_with_flopy(plain, tmp_path, external):
+    mf6 = flopy.mf6
+    simulation = mf6.MFSimulation(sim_ws=tmp_path)
+    mf6.ModflowTdis(simulation, time_units="days", nper=3, perioddata=[(1, 1, 1), (6, 2, 2), (4, 1, 1)])
+    mf6.ModflowIms(simulation)
+    model = mf6.ModflowGwf(simulation, save_flows=True)
+    codes, top = np.ones((2, 2, 3), int), np.arange(20.0, 26).reshape(2, 3)
+    codes[0, 0, 2] = 0
+    sizes = {"nlay": 2, "nrow": 2, "ncol": 3, "delr": [10, 20, 40], "delc": [5, 15]}
+    mf6.ModflowGwfdis(model, length_units="meters", top=top, botm=[10, 0], idomain=codes, **sizes)
+    mf6.ModflowGwfnpf(model, k={"data": np.arange(1, 13).reshape(2, 2, 3) / 4, "factor": 4.0, "iprn": 1})
+    mf6.ModflowGwfic(model, strt=18)
+    mf6.ModflowGwfsto(model, ss=1e-3, steady_state={0: True}, transient={1: True})
+    mf6.ModflowGwfchd(model, pname="chd-1", stress_period_data=[((0, 0, 0), 18)])
+    head, conductance = np.full((2, 2, 2, 3), 3e30)
+    head[1, 1, 2], conductance[1, 1, 2] = 17, 4
+    mf6.ModflowGwfghbg(model, pname="ghb-1", maxbound=1, bhead={0: head}, cond={0: conductance})
+    rows = [((0, 1, 0), 19, 4, 16, 2, "riv-1"), ((0, 1, 1), 18.5, 2, 15, 3, None)]
+    mf6.ModflowGwfriv(
+        model, pname="riv-1", auxiliary="m", auxmultname="m", boundnames=True, stress_period_data=rows
+    )
+    mf6.ModflowGwfdrn(model, pname="drn-1", stress_period_data=[((0, 0, 1), 17.5, 2)])
+    mf6.ModflowGwfwel(model, boundnames=True, stress_period_data={1: [((1, 0, 1), -30, "old well")], 2: []})
+    factors = {0: [np.full((2, 3), 9.0), np.array([[4.0, 2, 1], [8, 16, 32]])]}
+    mf6.ModflowGwfrcha(model, irch=0, recharge=0.125, auxiliary=["a", "b"], auxmultname="b", aux=factors)
+    mf6.ModflowGwfoc(model, head_filerecord="h.hds", saverecord=[("HEAD", "ALL")])
+    if external:
+        simulation.set_all_data_external(external_data_folder="data")
+    simulation.write_simulation(silent=True)
+    assert contents(hf.io.read_modflow(tmp_path)) == contents(plain)
+
+
+@pytest.mark.slow
+def test_steady_periods_are_steady_models_one_after_another(tmp_path):
+    heads = read(tmp_path, ("NAM", "STO6 STO", "")).solve().head
+    one = blocks(dimensions="NPER 1", perioddata="1 1 1")
+    idle = read(tmp_path, TDIS=one).solve().head
+    pumped = read(tmp_path, ("WEL", "PERIOD 2", "PERIOD 1"), TDIS=one).solve().head
+    np.testing.assert_allclose(heads, [idle, pumped, idle], rtol=0, atol=1e-6)
+
+
+@pytest.mark.slow
 def test_a_site_solves_with_its_own_conductivity_or_another():
     site, heads = hf.io.read_modflow(SITES / "valley"), np.load(SITES / "valley" / "reference.npz")["head"][0]
     np.testing.assert_allclose(site.solve().head, heads, rtol=0, atol=1e-5)

@@ -1,5 +1,6 @@
 """Studies with `[modflow]`, against MODFLOW's heads and against models that are changed by hand."""
 
+import re
 import shutil
 
 import numpy as np
@@ -173,7 +174,7 @@ def _on_ranks(world, study, folder):
 
 def test_the_first_rank_reads_and_all_get_their_blocks_or_the_same_error(tmp_path):
     write(tmp_path / "refused", option("NPF", "XT3D"))
-    study = study_of(SITES / "valley" / "mfsim.nam") | {"realizations": 2, "field": FIELD | {"scale": 200.0}}
+    study = study_of(SITES / "valley") | {"realizations": 2, "field": FIELD | {"scale": 200.0}}
     study["uncertain"] = {"modflow.pumping_factor": {"uniform": [0.5, 1.5]}}
     run_on_ranks(2, _on_ranks, study, tmp_path)
     expected = computed(study, tmp_path / "alone.nc")
@@ -222,7 +223,7 @@ def test_export_spares_the_model_and_says_what_it_leaves_out(tmp_path):
     simulation = write(tmp_path / "modflow_1", **STEADY)
     with pytest.warns(hf.InputWarning, match=r"modflow\.recharge_factor = 0\.5"):
         _, folder = _exported(tmp_path, study_of(simulation, recharge_factor=0.5))
-    assert "recharge_factor = 0.5" in (folder / "README.txt").read_text()
+    assert "recharge_factor = 0.5" in (folder / "INSTRUCTIONS.txt").read_text()
     with pytest.raises(hf.InputError, match="never replaced"):
         command("export", tmp_path / "r.nc", "-f", "modflow", "--realization", 1, "-o", tmp_path)
     simulation.unlink()
@@ -255,3 +256,13 @@ def test_a_grid_of_unequal_cells_is_exported_with_its_geometry(tmp_path, top):
     site = hf.io.read_modflow(folder)
     assert site.grid == hf.Grid(**grid)
     np.testing.assert_allclose(site.solve().head, found["head"][1], rtol=0, atol=1e-6)
+
+
+def test_init_writes_a_study_that_runs_with_all_its_options(tmp_path):
+    simulation, study = write(tmp_path / 'a "b" {c}', **STEADY), tmp_path / "studies" / "s.toml"
+    study.parent.mkdir()
+    command("init", study, "--modflow", simulation)
+    study.write_text(re.sub(r'(?m)^# (?=[\["]|points)', "", study.read_text()))
+    found = computed(study, tmp_path / "r.nc", changes={"realizations": 2})
+    assert found["converged"].all() and np.ptp(found["observed_head"]) > 0
+    assert found["uncertain_modflow_recharge_factor"].shape == (2,)
