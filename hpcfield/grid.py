@@ -440,7 +440,10 @@ class Grid:
             The grid's dimension, but 2 for pairs (x, y) on a grid of one layer.
         """
         first = points[:1] if isinstance(points, list | tuple) else points
-        return 2 if self.cells[2:] == (1,) and np.shape(first)[1:] == (2,) else self.dim
+        try:
+            return 2 if self.cells[2:] == (1,) and np.shape(first)[1:] == (2,) else self.dim
+        except ValueError:  # ragged lists, which their conversion refuses by name
+            return self.dim
 
     def _columns(self, counts: np.ndarray) -> np.ndarray:
         """The surfaces of the column that holds each place, or of the nearest."""

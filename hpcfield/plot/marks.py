@@ -19,6 +19,7 @@ _WELL = {"marker": "o", "linestyle": "", "color": "white", "mec": "black", "zord
 _PLATE = {"boxstyle": "round,pad=0.1", "facecolor": "white", "linewidth": 0, "alpha": 0.7}  # for dark maps
 _NUMBER = {"textcoords": "offset points", "fontsize": "small", "zorder": 5, "bbox": _PLATE}
 _MOST_NUMBERED = 12
+_ENTRY_WIDTH = 1.2  # inches, in the legend
 
 
 def mark(section: Section, axes: Any) -> str:
@@ -80,5 +81,6 @@ def key(figure: Any, panels: list[Any]) -> None:
     """One legend under the panels, for all that has a label in them."""
     pairs = (zip(*axes.get_legend_handles_labels(), strict=True) for axes in panels)
     if handles := {label: handle for each in pairs for handle, label in each}:
-        place = {"loc": "outside lower center", "ncols": min(len(handles), 7), "frameon": False}
+        columns = max(3, int(figure.bbox.width / figure.dpi / _ENTRY_WIDTH))
+        place = {"loc": "outside lower center", "ncols": columns, "frameon": False}
         figure.legend(handles.values(), handles, fontsize="small", columnspacing=1.2, **place)

@@ -192,17 +192,23 @@ def paint(
     views: list[tuple[Section, Any]], part: Part, label: str, colours: str, hidden: Sequence[Any] = ()
 ) -> None:
     """Draw an array in all the panels, on one scale, but for the cells that are `hidden` in each."""
+    from matplotlib.colors import Normalize
+
     values = [section.shown(part) for section, _ in views]
     for each, cells in zip(values, hidden, strict=False):
         each[cells] = np.nan
     section, first = views[0]
     if len(section.spanned) == 1:
-        first.plot(*section.centres(), values[0], color="0.15", linewidth=0.9, drawstyle="steps-mid")
+        even = section.data.grid.has_equal_cells
+        line = (
+            (*section.centres(), values[0]) if even else (*section.edges(), np.r_[values[0], values[0][-1]])
+        )
+        first.plot(*line, color="0.15", linewidth=0.9, drawstyle="steps-mid" if even else "steps-post")
         first.set_ylabel(label)
         return
     finite = finite_values(values)
-    scale = {"vmin": finite.min(), "vmax": finite.max()} if finite.size else {}
+    scale = Normalize(finite.min(), finite.max()) if finite.size else Normalize()
     for (section, axes), each in zip(views, values, strict=True):
-        image = section.image(axes, each, colours, **scale)
+        image = section.image(axes, each, colours, norm=scale)
     bar = first.inset_axes([1.02, 0, 0.025 * max(1, section.shape), 1])
     first.figure.colorbar(image, cax=bar, label=label).formatter.set_useOffset(False)

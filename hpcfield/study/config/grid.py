@@ -45,13 +45,14 @@ def resolved(table: Table, grid: Grid) -> Table:
 def _whole(table: GridSection) -> Grid:
     cells, origin, top, bottom = table.cells, table.origin, table.top, table.bottom
     spacing = _widths(table)
-    if top is not None and bottom is not None and np.shape(cells) == (3,):
-        Grid(cells, spacing, origin, top=cells[2], bottom=range(Grid(cells).cells[2]))  # checks the plan
+    if top is not None and bottom is not None and isinstance(cells, list) and len(cells) == 3:
+        layers = Grid(cells).cells[2]
+        Grid([*cells[:2], 1], spacing, origin, top=1.0, bottom=0.0)  # refuses a size along z by name
         plan = Grid(cells[:2], spacing, origin)
         top = _surface("top", top, plan)
         if isinstance(bottom, list):
             bottom = [_surface(f"bottom.{layer}", each, plan) for layer, each in enumerate(bottom)]
-        elif isinstance(bottom, dict) and cells[2] > 1:
+        elif isinstance(bottom, dict) and layers > 1:
             raise InputError(
                 "bottom must list a number or a map for each layer, the lowest first; "
                 "maps in one file are told apart by member or variable"

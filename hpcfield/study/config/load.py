@@ -29,7 +29,7 @@ _MAP_KEYS = re.compile(
     r"flow\.(active|recharge|convertible|initial_head|boundaries\.(?P<face>[xyz])_\w+\.\w+)"
     r"|field\.zone_map|transport\.(porosity|retardation|diffusion|dispersivity\.\d+)"
 )
-_PLACE_KEYS = re.compile(r"(observations|transport|flow\..+)\.points")
+_PLACE_KEYS = re.compile(r"(observations|transport|flow\..+)\.points|flow\..+\.cells")
 _SURFACE_KEYS = re.compile(r"grid\.(top|bottom(\.\d+)?)")
 _MODEL_KEY = "modflow.simulation"
 _FILE_KEY = re.compile(r"file|.+\.file(\.\d+)?|(modflow\.)?simulation")  # dotted forms are those of [sweep]

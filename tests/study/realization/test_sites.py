@@ -5,6 +5,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+import pandas
 import pytest
 import xarray
 from click.testing import CliRunner
@@ -256,6 +257,7 @@ def test_precision_estimates_the_flow_from_rivers(tmp_path):
         ({"flow.boundaries.x_low.head": {"file": __file__}}, "side whose layers are not flat"),
         ({"grid.bottom": {"file": __file__}}, "a map for each layer"),
         ({"grid.bottom": [20.0, 0.0]}, "layers count upwards"),
+        ({"grid.cells.2": 2**31 - 1}, "for each of 2147483647 layers"),
         ({"grid.top": None}, "layers need top, bottom"),
         ({"grid.spacing.0": {"length": 9, "around": 512004, "finest": 2}}, "5 cells of at least 2 do not"),
         ({"grid.spacing.0": {"length": 90, "around": 4, "finest": 2}}, "around = 4 must lie between"),
@@ -326,6 +328,14 @@ def test_labelled_surfaces_are_turned():
     top = xarray.DataArray(TOP, {"y": grid.centres(1), "x": grid.centres(0)})[::-1].T
     with warnings.catch_warnings(action="error"):
         assert grid_of(hf.load_study(layered(), {"grid.top": top})) == grid
+
+
+def test_labelled_cells_go_by_the_names_of_their_columns():
+    cells = pandas.DataFrame({"z": [1, 1], "x": [0, 0], "y": [2, 3]})
+    assert hf.load_study(layered(), {"flow.rivers.0.cells": cells}).flow.rivers[0].cells == [
+        [0, 2, 1],
+        [0, 3, 1],
+    ]
 
 
 @settings(max_examples=25, deadline=None, derandomize=True)
