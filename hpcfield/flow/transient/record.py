@@ -8,7 +8,7 @@ from hpcfield.flow.transient.march import March
 from hpcfield.flow.transient.timeline import Moments, blend
 from hpcfield.flow.water_table import saturation
 
-AT_REST = 1e-6  # of the largest flow so far: the balance of less than this would compare mere rounding
+AT_REST = 1e-6  # of the largest flow in any step: the balance of less than this would compare mere rounding
 
 
 class Record:
@@ -18,12 +18,11 @@ class Record:
         self._march, self._points, self._kept = march, points, kept
         self._problem = problem = march.equations.problem
         self.observed, self.river_flows = np.empty((steps, len(points))), np.zeros((steps, rivers))
-        self.errors, self.lost_pumping = np.zeros((2, steps))
+        self.lost_pumping = np.zeros(steps)
         self.iterations, self.dry_cells = np.zeros((2, steps), np.int64)
         self._budget: dict[str, np.ndarray] = {}
         self.head = np.empty((len(kept.times), *problem.grid.block_shape))
         self._firsts = np.searchsorted(kept.steps, np.arange(steps + 2))  # of the grids in each step
-        self._least_flow = 0.0
         self.first = self._observe()
         self._keep_start(0)
 
@@ -43,12 +42,8 @@ class Record:
         budget = equations.budget()
         for term, rates in budget.items():
             if term not in self._budget:
-                self._budget[term] = np.zeros((len(self.errors), 2))
+                self._budget[term] = np.zeros((len(self.iterations), 2))
             self._budget[term][step] = rates
-        inflow, outflow = (sum(pair[end] for pair in budget.values()) for end in (0, 1))
-        passing = (inflow + outflow) / 2
-        self._least_flow = max(self._least_flow, AT_REST * passing)
-        self.errors[step] = abs(inflow - outflow) / (max(passing, self._least_flow) or 1.0)
         if asked := -sum(min(well.rate, 0.0) for well in equations.problem.wells):
             lost = asked - budget["wells"][1]
             self.lost_pumping[step] = lost * (lost > 1e-9 * asked)  # a well's shares add up only to rounding
@@ -64,8 +59,13 @@ class Record:
     def budget(self) -> dict[str, np.ndarray]:
         """Storage comes last, and is there even if all periods are steady."""
         terms = dict(self._budget)
-        stored = terms.pop("storage", np.zeros((len(self.errors), 2)))
+        stored = terms.pop("storage", np.zeros((len(self.iterations), 2)))
         return terms | {"storage": stored}
+
+    def balance_errors(self) -> np.ndarray:
+        inflow, outflow = np.sum(list(self.budget().values()), axis=0).T
+        passing = (inflow + outflow) / 2
+        return np.abs(inflow - outflow) / np.maximum(passing, AT_REST * passing.max() or 1.0)
 
     def saturation(self) -> np.ndarray | None:
         problem = self._problem

@@ -48,7 +48,7 @@ class TransientFlow:
         How many cells under a water table are dry.
     mass_balance_error : ndarray, shape (step,)
         The difference of total inflow and outflow, over their mean. Where the water comes to rest, it is
-        over a millionth of the largest earlier flow instead.
+        over a millionth of the largest flow of any step instead.
     iterations : ndarray of int, shape (step,)
         The iterations of conjugate gradients. Those of a steady start count with the first step.
     head_times : ndarray, shape (time,)

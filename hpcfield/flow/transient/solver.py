@@ -148,7 +148,7 @@ class TransientSolver:
             budget=record.budget(),
             lost_pumping=record.lost_pumping,
             dry_cells=record.dry_cells,
-            mass_balance_error=record.errors,
+            mass_balance_error=record.balance_errors(),
             iterations=record.iterations,
             head_times=self._kept.times.copy(),
             head=record.head,

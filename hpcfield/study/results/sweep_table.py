@@ -124,7 +124,7 @@ def estimates(result: Result) -> dict[str, tuple[Any, Any]]:
 
 def short_name(name: str, variable: Any) -> str:
     """A result at a plane, a point or a well says its place, if that is the same in all cases."""
-    if name.startswith(("median_arrival", *HEADS, *_AT_RECEPTORS)):
+    if name.startswith(("median_arrival", *HEADS, "observed_drawdown_", "river_flow_", *_AT_RECEPTORS)):
         return str(variable.long_name).removeprefix("ensemble mean of the ")
     return {"field_mean": "mean of ln K", "field_variance": "variance of ln K"}.get(
         name, name.replace("_", " ")
