@@ -244,7 +244,7 @@ class TransportSection(Section):
                        '`{ file = "wells.csv", coordinates = ["x", "y"] }`.')
     times: Items[Number] = _key([], "The rising times at which to measure the plume [T].")
     planes: Annotated[Items[Number], RISING] = _key([], "The rising places of planes that note arrivals [L].")
-    plane_axis: str = _key("x", "The axis that is normal to those planes.")
+    plane_axis: str = _key("x", "The axis that is normal to those planes. z needs flat, confined layers.")
     dispersivity: Any = _key(None, "A list of the longitudinal, the transverse and optionally the vertical "
                              "transverse dispersivity [L]. Each is a property of cells.")
     diffusion: Any = _key(0.0, "The diffusion coefficient in the pore water [L²/T]. A property of cells.")
@@ -254,8 +254,9 @@ class TransportSection(Section):
     max_time: Number | None = _key(None, "The time at which particles stop [T].")
     max_steps: int | None = _key(None, "The number of steps after which a particle is given up.")
     step_factor: Number = _key(1.0, "A factor of at most 1 on the random walk's automatic step.")
-    weak_wells: str = _key("share", "A well that takes part of its cell's water takes that share of the "
-                           'particles; with `"capture"` it takes all, and with `"pass"` none.')
+    weak_wells: str = _key("share", "A well, river, drain or head that takes part of its cell's water takes "
+                           'that share of the particles; with `"capture"` it takes all, and with `"pass"` '
+                           "none, as when MODPATH passes through weak sinks.")
     outlet: str = _key("absorbing", "A random walk leaves when it touches an outflow face, or with "
                        '`"advective"` only when the water carries it out.')
     pathlines: Annotated[Items[int], RISING] = _key([], "The particles whose paths are kept, rising from 0.")
