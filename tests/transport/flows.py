@@ -83,4 +83,4 @@ def water_volumes(flow):
 
 def still_water(grid, saturation=None, periodic=None):
     flow = given_flow(grid, *[0.0] * grid.dim, periodic=periodic)
-    return dataclasses.replace(flow, saturation=saturation, _discharge=flow.flux)
+    return dataclasses.replace(flow, saturation=saturation, _areas=(1.0,) * grid.dim)

@@ -123,8 +123,8 @@ def share_of(flow, comm):
     return dataclasses.replace(
         flow,
         grid=grid,
-        flux=faces(flow.flux),
-        _discharge=faces(flow.discharge),
+        flux=faces(flow.discharge),
+        _areas=(1.0,) * 3,
         by_well=tuple(own(*well) for well in flow.by_well),
         exchanges={kind: tuple(own(*e) for e in each) for kind, each in flow.exchanges.items()},
         **dict(zip(("well_cells", "well_rates"), own(flow.well_cells, flow.well_rates), strict=True)),

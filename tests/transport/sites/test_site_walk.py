@@ -54,8 +54,8 @@ def test_a_walk_goes_back_through_the_water_table_only_with_the_water():
     """Water that leaves a strip of even depth b has the mean age θb/R, however it disperses."""
     grid = hf.Grid((5, 1, 1), (np.arange(1.0, 6), 1.0), top=8.0, bottom=[0.0])
     flow = given_flow(grid, 0.01 / 2 * grid.edges(0), 0.0, np.reshape([0.0, -0.01], (2, 1, 1)))
-    discharge = 2.0 * flow.flux[0], flow.flux[1], flow.flux[2] * grid.block_widths(0)
-    flow = dataclasses.replace(flow, saturation=np.full(grid.shape, 0.25), _discharge=discharge)
+    areas = 2.0, 1.0, grid.block_widths(0)
+    flow = dataclasses.replace(flow, saturation=np.full(grid.shape, 0.25), _areas=areas)
     points = hf.inject(flow, 3000, source={"x": 15.0})
     assert_mean(hf.track(flow, points, 0.3, backward=True, dispersivity=(1.0, 0.5)).exit_time, 0.3 * 2 / 0.01)
 
@@ -67,8 +67,8 @@ def test_moments_on_a_graded_periodic_grid(dim):
     grid, velocity = hf.Grid([len(each) for each in widths], widths), np.array([1.0, -0.6, 0.3])[:dim]
     flow = given_flow(grid, *(0.25 * velocity), periodic=(True,) * dim)
     areas = [grid.block_volumes() / grid.block_widths(axis) for axis in range(dim)]
-    discharge = [flux * np.take(areas[a], [0], -1 - a) for a, flux in enumerate(flow.flux)]
-    flow, start = dataclasses.replace(flow, _discharge=tuple(discharge)), np.full((10_000, dim), -7.3)
+    areas = tuple(np.take(area, [0], -1 - axis) for axis, area in enumerate(areas))
+    flow, start = dataclasses.replace(flow, _areas=areas), np.full((10_000, dim), -7.3)
     tracks = hf.track(flow, start, 0.25, dispersivity=(0.4, 0.1), times=[6.0], max_time=6.0, positions=True)
     speed, gaps = np.linalg.norm(velocity), tracks.positions[0] - start - 6 * velocity
     tensor = 0.1 * speed * np.eye(dim) + 0.3 * np.outer(velocity, velocity) / speed
