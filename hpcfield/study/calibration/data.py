@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -78,6 +79,10 @@ def _read(table: DataSection, number: int, grid: Grid, rivers: Sequence[str | No
     river = [] if table.river is None else listed("river", [table.river])
     cells = open_table(table.file, wanted + river, table.format, table.delimiter, table.encoding, table.sheet)
     every = choose(table.file, cells, wanted, table.decimal)
+    labels = words(table.file, cells, river[0]) if river else None
+    if labels is not None:  # a row that names no river has a gap
+        held = [0.0 if labels[line].strip() else np.nan for line in every.lines]
+        every = Columns(every.path, np.c_[every.values, held], [*every.names, str(river[0])], every.lines)
     gaps = np.hstack([missing_coordinates(every, dim), is_missing(every.values[:, dim:])])
     found = complete_rows(every, gaps, table.skip_missing)
     count, columns = len(found.lines), {key: dim + 1 + place for place, key in enumerate(named)}
@@ -90,14 +95,12 @@ def _read(table: DataSection, number: int, grid: Grid, rivers: Sequence[str | No
         times = found.values[:, columns["time"]]
     else:
         times = np.full(count, np.nan if table.time is None else checks.finite("time", table.time))
-    measured = dataclasses.replace(
-        found, values=found.values[:, : dim + 1]
-    )  # any time or error may stand out
+    measured = dataclasses.replace(found, values=found.values[:, : dim + 1])  # a time may well stand out
     report_doubtful_codes(measured, dim)
     report_unlabelled_summary(measured)
     points, numbers = np.full((count, grid.dim), np.nan), np.full(count, -1)
     if quantity == RIVER_FLOW:
-        numbers = _river_numbers(found, words(table.file, cells, river[0]) if river else None, rivers)
+        numbers = _river_numbers(found, labels, rivers)
     else:
         points[:, :dim] = upwards(found, dim, table.depth)
     return {
@@ -130,6 +133,10 @@ def _coordinate_columns(table: DataSection, of_rivers: bool, grid: Grid) -> list
     return listed("coordinates", axes)
 
 
+def _folded(name: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
 def _river_numbers(found: Columns, labels: dict[int, str] | None, rivers: Sequence[str | None]) -> np.ndarray:
     """A river goes by its name, in any case, or by its number from 0. `labels` has them by line."""
     if not rivers:
@@ -141,9 +148,9 @@ def _river_numbers(found: Columns, labels: dict[int, str] | None, rivers: Sequen
         if len(rivers) > 1:
             raise InputError(f"{found.path} needs the key river: the column that says which of {choices}")
         return np.zeros(len(found.lines), int)
-    names, numbers = [(name or "").strip().casefold() for name in rivers], []
+    names, numbers = [_folded(name or "") for name in rivers], []
     for line in found.lines:
-        label = labels[line].strip().casefold()
+        label = _folded(labels[line])
         matches = [n for n, name in enumerate(names) if name and name == label]
         matches = matches or [n for n in range(len(rivers)) if label in (f"{n}", f"{n}.0", f"{n},0")]
         if len(matches) != 1:
