@@ -86,6 +86,7 @@ def test_first_passage_along_a_graded_column(options):
     assert_mean((times - 20) ** 2, 2 * 0.5 * 20)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("water_table", [False, True])
 def test_diffusion_in_a_wedge(water_table):
     """With a thickness in proportion to x, x is the radius of a walk in a plane: Rice's distribution."""
