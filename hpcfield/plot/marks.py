@@ -30,21 +30,26 @@ def mark(section: Section, axes: Any) -> str:
     if not (data.is_site and STRESSES in data.result):
         places = [well["position"][:2] for well in data.study.get("flow", {}).get("wells", ())]
         return _wells(axes, np.array(places), True, "") if places and section.is_plan else ""
-    from matplotlib.collections import PolyCollection
 
     def holds(kind: str) -> np.ndarray:
         part = Part(data.result[STRESSES], (), lambda codes: codes & STRESS_BITS[kind] > 0)
         return section.highest(part) == 1 if section.is_plan else section.read(part)
 
     for kind, (label, fill, outline) in _STYLES.items():
-        if (cells := holds(kind)).any():
-            style = {"facecolors": fill, "edgecolors": outline, "linewidths": 0.4, "alpha": 0.8, "zorder": 3}
-            axes.add_collection(PolyCollection(section.outlines(cells), label=label, **style), autolim=False)
+        style = {"facecolors": fill, "edgecolors": outline, "linewidths": 0.4, "alpha": 0.8, "zorder": 3}
+        _cover(section, axes, holds(kind), label=label, **style)
     if section.is_plan and "well_x" in data.result:
         _wells(axes, np.column_stack([data.result[f"well_{axis}"][:] for axis in "xy"]), True)
     elif (cells := holds("wells")).any():
         _wells(axes, section.outlines(cells).mean(axis=1), False)
     return ""
+
+
+def _cover(section: Section, axes: Any, cells: np.ndarray, **style: Any) -> None:
+    from matplotlib.collections import PolyCollection
+
+    if cells.any():
+        axes.add_collection(PolyCollection(list(section.outlines(cells)), **style), autolim=False)
 
 
 def _wells(axes: Any, places: np.ndarray, numbered: bool, label: str = "well") -> str:
@@ -70,11 +75,9 @@ def water_table(section: Section, axes: Any) -> str:
 
 def shade_dry(section: Section, axes: Any, dry: np.ndarray, label: str) -> None:
     """Hatch some cells of a section."""
-    from matplotlib.collections import PolyCollection
-
-    if dry.any():
-        style = {"facecolors": "none", "edgecolors": "#b5651d", "linewidths": 0, "hatch": "////"}
-        axes.add_collection(PolyCollection(section.outlines(dry), label=label, **style), autolim=False)
+    _cover(
+        section, axes, dry, label=label, facecolors="none", edgecolors="#b5651d", linewidths=0, hatch="////"
+    )
 
 
 def key(figure: Any, panels: list[Any]) -> None:

@@ -59,7 +59,7 @@ class Member:
     def active(self) -> Part | None:
         """The cells that took part in flow; None if all did. Only its heads tell those of a plain box."""
         if is_site(self.result):
-            return Part(self.result[ACTIVE], (), np.bool_) if ACTIVE in self.result else None
+            return Part(self.result[ACTIVE], (), lambda codes: codes > 0) if ACTIVE in self.result else None
         converged = np.flatnonzero(self.result["converged"][:] == 1)
         if "active" not in self.result.study.get("flow", {}) or not converged.size:
             return None

@@ -151,7 +151,7 @@ def _turn_labelled(tables: dict[str, Any], holder: Any, prefix: str = "") -> Non
 def _in_order(key: str, value: Any, tables: dict[str, Any]) -> Any:
     if _SURFACE_KEYS.fullmatch(key):
         flat = {name: each for name, each in tables["grid"].items() if name not in ("top", "bottom")}
-        if np.shape(cells := flat.get("cells")) != (3,):
+        if not isinstance(cells := flat.get("cells"), list) or len(cells) != 3:
             return value  # the grid explains it
         plan = _grid_in({"grid": flat | {"cells": cells[:2]}})
         return labels.oriented(key, value, plan, range(3 if value.ndim == 3 else 2), whole=True)
@@ -168,7 +168,7 @@ def _in_order(key: str, value: Any, tables: dict[str, Any]) -> Any:
 
 
 def _grid_in(tables: dict[str, Any]) -> Grid:
-    least = {"field": {}} | {name: tables[name] for name in ("grid", "modflow") if name in tables}
+    least = {name: tables[name] for name in ("grid", "modflow") if name in tables} | {"field": {}}
     _turn_labelled(least, least)
     return grid_of(validated(least, "the study"))
 

@@ -96,7 +96,7 @@ def _holding(places: np.ndarray, grid: Grid, source: str = "point", lines: Any =
     return np.minimum(counts.astype(np.int64), np.subtract(grid.cells, 1))
 
 
-def _refuse(wrong: np.ndarray, rows: np.ndarray, source: str, lines: Any, cause: str) -> None:
+def _refuse(wrong: Any, rows: np.ndarray, source: str, lines: Any, cause: str) -> None:
     if wrong.any():
         row = int(np.argmax(wrong))
         shown = ", ".join(f"{value:.10g}" for value in rows[row])

@@ -108,11 +108,8 @@ class _Rounds:
         assert self._study.precision
         studies = self._studies
         build = functools.partial(LevelTask, self._study.precision, studies, level, count)
-        size = (
-            math.prod(studies[level].grid.cells) / math.prod(studies[-1].grid.cells)
-            if level < len(studies) - 1
-            else 1
-        )
+        own, finest = studies[level].grid, studies[-1].grid
+        size = math.prod(own.cells) / math.prod(finest.cells) if own and finest and own is not finest else 1
         ensemble = Ensemble({"realizations": count}, build, trial=trial_of(self._study))
         return Entry(self._names[level], ensemble, f"level {level}", size=size)
 

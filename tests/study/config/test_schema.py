@@ -19,5 +19,11 @@ def test_the_manual_has_the_tables_that_the_code_gives():
     text = "".join(page.read_text(encoding="utf-8") for page in extension["PAGES"])
     assert extension["filled"](text) == text
     stages = {stage for stage, _ in all_outputs()}
-    for name in (*(path or "top" for path in sections()), *(f"outputs {stage}" for stage in stages)):
+    first_paths = {
+        kind: path for path, kind in reversed(sections().items())
+    }  # periods repeat those of [flow]
+    for name in (
+        *(path or "top" for path in first_paths.values()),
+        *(f"outputs {stage}" for stage in stages),
+    ):
         assert f"<!-- table: {name} -->" in text

@@ -114,8 +114,8 @@ def placed_by_coordinates(
             distinct, inverse = np.unique(coordinate, return_inverse=True)
             dimension = _dimension(name, distinct)
             if axis == 2 and dimension.places is not None and not grid.has_flat_layers:
-                layers = _layers(request, dimension, inverse, cells, line)
-                cells, placed = cells + stride * layers, [*placed, axis]
+                cells += stride * _layers(request, dimension, inverse, cells, line)
+                placed.append(axis)
                 break
             indices, wrong = _indices(request, axis, dimension)
             if wrong.any():
