@@ -19,11 +19,9 @@ def test_the_manual_has_the_tables_that_the_code_gives():
     text = "".join(page.read_text(encoding="utf-8") for page in extension["PAGES"])
     assert extension["filled"](text) == text
     stages = {stage for stage, _ in all_outputs()}
-    first_paths = {
-        kind: path for path, kind in reversed(sections().items())
-    }  # periods repeat those of [flow]
-    for name in (
-        *(path or "top" for path in first_paths.values()),
-        *(f"outputs {stage}" for stage in stages),
-    ):
+    paths = {}  # by keys, since a period repeats the tables of [flow]
+    for path, kind in sections().items():
+        if not any(keys >= kind.model_fields.keys() for keys in paths if path.startswith(paths[keys] + ".")):
+            paths.setdefault(frozenset(kind.model_fields), path)
+    for name in (*(path or "top" for path in paths.values()), *(f"outputs {stage}" for stage in stages)):
         assert f"<!-- table: {name} -->" in text
