@@ -104,10 +104,9 @@ def _fit(data: PlotData, figure: Any) -> None:
         rows = rows[:: (step := -(-len(rows) // _MOST_DATA))]
         of_rivers = QUANTITIES[code] == "river_flow"
         units = "{length}" + (("", "²", "³")[data.grid.dim - 1] + "/{time}") * of_rivers
-        labels = (data.label(side, units) for side in ("measured", "simulated"))
         remark = "median and 90 % of the members" + f", 1 datum in {step}" * (step > 1)
         title = f"{NOUNS[code].capitalize()}s" + ", positive into the aquifer" * of_rivers
-        axes = chart(part, title, *labels, remark)
+        axes = chart(part, title, data.label("measured", units), data.label("simulated", units), remark)
         for values, label, colour in (each for each in ensembles if len(each[0])):
             low, middle, high = np.quantile(values[:, rows], [0.05, 0.5, 0.95], axis=0)
             bars = {"yerr": [middle - low, high - middle], "xerr": errors[rows] if label == "after" else None}

@@ -36,6 +36,18 @@ def test_a_twin_experiment_finds_the_hidden_heads_and_the_python_front_agrees(tm
     np.testing.assert_allclose(found["log_conductivity"], fields, atol=1e-7)
 
 
+def test_a_large_grid_keeps_its_maps_of_conductivity_unless_the_study_lists_others(tmp_path, monkeypatch):
+    for module in ("calibration.problem", "realization.simulation"):
+        monkeypatch.setattr(f"hpcfield.study.{module}.MAPPED_CELLS", 100)
+    study = with_heads(changed(BOX, realizations=4), tmp_path, error=1.0, steps=1)
+    found = computed(study, tmp_path / "out.nc")
+    assert "prior_log_conductivity_variance" in found and "prior_head_variance" not in found
+    hf.run_study(changed(study, output={"maps": []}), tmp_path / "bare.nc", quiet=True)
+    assert len(hf.plot.draw(tmp_path / "bare.nc").axes) == 2
+    with pytest.raises(hf.InputError, match='list "log_conductivity" in'):
+        hf.plot.draw(tmp_path / "bare.nc", "uncertainty")
+
+
 def test_a_key_that_acts_linearly_gets_the_posterior_of_bayes(tmp_path):
     """Between two heads of 0, recharge R raises the middle of a uniform aquifer by R L² / 8 K."""
     np.save(tmp_path / "k.npy", np.full(21, 2.0))
