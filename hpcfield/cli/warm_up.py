@@ -75,7 +75,8 @@ def _cases(study: Study | None) -> list[Case]:
         if study is None or study.upscaling:
             cases.append(partial(_simulate, dim, flow=_FLOW, upscaling={"block": 2}))
         cases += [partial(_simulate, dim, flow=_FLOW, transport=t) for t in particles if t is not _DELAYED]
-    return [*cases, _summarise]
+    transient = study is None or bool(study.modflow or (study.flow and study.flow.periods))
+    return [*cases, *[_step_in_time] * transient, _summarise]
 
 
 def later_stages(study: Study) -> list[Case]:
@@ -160,6 +161,11 @@ def _track(dim: int, settings: Tables) -> None:
     for source in ({"x": (1.0, 1.0)}, None):
         hpcfield.track(flow, hpcfield.inject(flow, settings["particles"], source=source), **options)
     hpcfield.Stream(0, 0).uniform(1)  # as capture zones and lasting sources do
+
+
+def _step_in_time() -> None:
+    grid, period = Grid(_CELLS[2]), hpcfield.Period(1.0, steps=2, recharge=1.0)
+    hpcfield.solve_transient(grid, np.zeros(grid.shape), hpcfield.Storage(1.0), [period], gradient=0.1)
 
 
 def _solve_rough() -> None:

@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 
 from hpcfield.errors import ConvergenceError
-from hpcfield.flow.general.equations import Equations
 from hpcfield.flow.transient.forecast import Forecast
 from hpcfield.flow.transient.periods import Period
 from hpcfield.flow.transient.release import Capacities, WaterTableRelease
-from hpcfield.flow.transient.stresses import PeriodStresses, Phase
+from hpcfield.flow.transient.stresses import PeriodStresses, Phase, StepEquations
 
 # The tolerance is a share of all flow, in which a weak well would drown. So it is tightened until the flow
 # that the stresses have upset is found to within this many tolerances, but by no more than TIGHTEST.
@@ -20,7 +19,7 @@ SLACK, TIGHTEST = 100.0, 1e-5
 class March:
     """`equations` hold the heads at time 0 at first, and then after each of its `steps`. It is collective."""
 
-    equations: Equations
+    equations: StepEquations
     phase: Phase
 
     def __init__(
@@ -89,4 +88,4 @@ class March:
                 capacities.confined(length), forecast and forecast.guess(length), tolerance
             )
             if forecast:
-                forecast.note(equations.change, length)
+                forecast.note(equations.change, length, *equations.imbalance())

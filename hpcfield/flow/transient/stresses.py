@@ -4,6 +4,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from hpcfield.errors import InputError
 from hpcfield.flow.boundaries import FixedHead
 from hpcfield.flow.general.equations import Case, Equations
@@ -15,14 +17,18 @@ from hpcfield.grid import Grid
 KEPT_CELLS = 2**22  # in the cases of all periods together. Beyond that, each run makes its cases anew
 
 
+class StepEquations(Equations):
+    def imbalance(self) -> tuple[np.ndarray, float]:
+        """The net inflow that the last solve left to each cell, and the volume per time that is its unit."""
+        return self._network.residual, self._network.unit
+
+
 class Stepper(FlowSolver):
     """A FlowSolver that asks for no steady state until one is solved, and lends out its equations."""
 
-    _stepping = True
-
-    def equations_in(self, log_k: Any) -> Equations:
+    def equations_in(self, log_k: Any) -> StepEquations:
+        self._equations = self._equations or StepEquations(self._case)
         self._filled_with(log_k)
-        assert self._equations is not None
         return self._equations
 
     def case(self, **changes: Any) -> Case:
