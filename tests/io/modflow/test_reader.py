@@ -180,6 +180,7 @@ def test_elevations_that_no_active_cell_touches_may_be_junk(plain, tmp_path, jun
     assert site.grid.surfaces.tolist() == expected.tolist()
 
 
+@pytest.mark.slow
 def test_any_junk_leaves_the_active_cells_as_they_are(tmp_path):
     random = np.random.default_rng(5)
     for _ in range(30):
