@@ -13,7 +13,7 @@ import numpy as np
 
 import hpcfield as hf
 
-FULL = [(100, 128), (100, 512), (500, 512), (100, 1024), (500, 1024)]
+FULL = [(100, 256), (500, 256), (100, 1024), (500, 1024)]
 QUICK = [(10, 32), (20, 64)]
 
 
@@ -45,11 +45,11 @@ def peak_bytes(members: int, side: int) -> int:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="two tiny ensembles")
-    print("| members | cells | ensemble, MB | peak memory, MB |\n|---|---|---|---|")
+    print("| members | cells | members × cells, millions | peak memory, MB |\n|---|---|---|---|")
     for members, side in QUICK if parser.parse_args().quick else FULL:
         with multiprocessing.get_context("spawn").Pool(1) as pool:
             peak = pool.apply(peak_bytes, (members, side))
-        print(f"| {members} | {side}² | {8e-6 * members * side**2:.0f} | {peak / 1e6:.0f} |", flush=True)
+        print(f"| {members} | {side}² | {members * side**2 / 1e6:.1f} | {peak / 1e6:.0f} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -25,13 +25,14 @@ class Size(NamedTuple):
 
 
 class Score(NamedTuple):
-    """Errors are root mean squares of the ensemble mean's, over the prior's."""
+    """Errors are those of the ensemble's mean, over the prior's standard deviation."""
 
     covered: float
     head_error: float
     field_covered: float
     field_error: float
     misfit: float
+    roughness: float  # the variance of ln K within a member, over that before calibration
     ensembles: float
 
 
@@ -84,6 +85,7 @@ class Twin:
             *judged(*(each[..., self.hidden] for each in (heads, self.prior_heads, self.true_heads))),
             *judged(fields, self.prior, self.true_field),
             float(np.median(step.misfit)),
+            float(fields.var(axis=1).mean() / self.prior.var(axis=1).mean()),
             len(steps),
         )
 
@@ -97,7 +99,7 @@ def judged(ensemble: np.ndarray, prior: np.ndarray, truth: np.ndarray) -> tuple[
 
 def row(labels: tuple[object, ...], scores: list[Score]) -> str:
     means, errors = np.mean(scores, axis=0), np.std(scores, axis=0, ddof=1) / np.sqrt(len(scores))
-    cells = [f"{m:.{n}f} ± {e:.{n}f}" for m, e, n in zip(means, errors, (1, 3, 1, 3, 1), strict=False)]
+    cells = [f"{m:.{n}f} ± {e:.{n}f}" for m, e, n in zip(means, errors, (1, 3, 1, 3, 1, 2), strict=False)]
     return "| " + " | ".join(map(str, [*labels, len(scores), *cells, f"{means[-1]:.1f}"])) + " |"
 
 
@@ -106,11 +108,12 @@ def main(arguments: list[str] | None = None) -> dict[tuple[float, float, str], l
     parser.add_argument("--quick", action="store_true", help="3 twins of 16² cells, 60 members and 8 heads")
     parser.add_argument("--twins", type=int, default=40, help="how many the default method gets")
     parser.add_argument("--compared", type=int, default=10, help="how many of them the other methods get")
+    parser.add_argument("--members", type=int, default=200)
     parser.add_argument("--variances", type=float, nargs="+", default=[1.0, 4.0])
     parser.add_argument("--errors", type=float, nargs="+", default=[0.01, 0.1], help="of the prior's spread")
     parser.add_argument("--others", nargs="*", choices=list(METHODS)[1:], default=["plain"])
     options = parser.parse_args(arguments)
-    size, twins = (Size(16, 60, 8), 3) if options.quick else (Size(64, 200, 30), options.twins)
+    size, twins = (Size(16, 60, 8), 3) if options.quick else (Size(64, options.members, 30), options.twins)
     scores: dict[tuple[float, float, str], list[Score]] = {}
     for variance in options.variances:
         for number in range(twins):
@@ -120,7 +123,7 @@ def main(arguments: list[str] | None = None) -> dict[tuple[float, float, str], l
                     scores.setdefault((variance, share, method), []).append(twin.score(method, share))
     print(
         "| variance | data error | method | twins | heads covered, % | error of mean head | ln K covered, % "
-        "| error of mean ln K | median misfit | ensembles |\n" + "|---" * 10 + "|"
+        "| error of mean ln K | median misfit | variance within a member | ensembles |\n" + "|---" * 11 + "|"
     )
     for labels, found in scores.items():
         print(row(labels, found))
