@@ -20,8 +20,8 @@ from hpcfield.parallel.threads import parallel_for
 HALF_WEIGHT = 4.0
 #: The most degrees of freedom that a regression may fit, as a share of the members.
 MOST_FREEDOM = 1 / 3
-_BATCH = 2**16  # numbers in each array of a batch, so that they stay in the cache
-_NARROWEST = 128  # variables in a batch, so that products of matrices keep their speed
+_BATCH = 2**17  # numbers in each array of a batch, so that they stay in the cache
+_NARROWEST = 128  # a batch is a multiple of this many variables, so that products of matrices keep their speed
 _TINY = 1e-35
 
 
@@ -88,8 +88,8 @@ class Update:
 
     def move(self, values: np.ndarray, regressed: np.ndarray) -> Tally:
         """Update `values` in place, in their own precision. `regressed` is the prior, if `from_prior`."""
-        longest = max(self.predictors.shape)
-        batches = list(row_chunks(values.shape[1], longest, max(_BATCH, _NARROWEST * longest)))
+        width = max(_BATCH // max(self.predictors.shape) // _NARROWEST, 1) * _NARROWEST
+        batches = list(row_chunks(values.shape[1], 1, width))
         tallies = np.zeros((len(batches), len(Tally._fields)))
 
         def work(start: int, stop: int) -> None:

@@ -48,4 +48,4 @@ def run(quick: bool) -> list[Row]:
     work = f"{len(result.kept)} updates of {members} members of {cells} × {cells}, {count} heads"
     note = f"processor time {updates[1]:.3g} s and {solves[1]:.3g} s"
     note += f"; median misfit from {first:.3g} to {last:.3g}"
-    return [Row(work, updates[0], "the solves", solves[0], np.nan if quick else 5, note=note)]
+    return [Row(work, float(updates[0]), "the solves", float(solves[0]), np.nan if quick else 5, note=note)]
