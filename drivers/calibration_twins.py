@@ -7,6 +7,8 @@ the standard errors. The members stay in memory here; the updates are those of `
 
 import argparse
 import time
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -43,10 +45,10 @@ class Plain(Smoother):
         return np.full(10, 10.0)
 
 
-METHODS = {
+METHODS: dict[str, Callable[..., Smoother]] = {
     "default": Smoother,
-    "uncorrected": lambda *data: Smoother(*data, corrections=0),
-    "plain": lambda *data: Plain(*data, localisation=False, cross_validation=False, corrections=0),
+    "uncorrected": partial(Smoother, corrections=0),
+    "plain": partial(Plain, localisation=False, cross_validation=False, corrections=0),
 }
 
 

@@ -12,8 +12,10 @@ from scipy.interpolate import RectBivariateSpline
 
 import hpcfield as hf
 from hpcfield.calibration import calibrate as front
+from hpcfield.calibration.data import predicted
 from hpcfield.calibration.smoother import Smoother
 from hpcfield.calibration.store import EnsembleStore
+from scaling_studies.benchmarks import calibration as benchmark
 from tests.calibration.test_smoother import calibrated
 from tests.support import ROOT, run_on_ranks
 
@@ -72,6 +74,7 @@ def test_twins_and_the_drivers_at_their_quick_sizes(capsys):
     default, plain = (np.mean(scores[1.0, 0.1, method], axis=0) for method in ("default", "plain"))
     assert default[0] > plain[0] and default[1] < 0.7 and "| plain |" in capsys.readouterr().out
     assert driver("memory")["peak_bytes"](10, 32) > 10**7
+    assert benchmark.run(quick=True)[0].seconds > 0
 
 
 def test_measured_conductivities_stay_honoured_on_and_between_the_centres():
@@ -137,6 +140,14 @@ def test_a_pumping_test_is_matched():
     ):
         with pytest.raises(hf.InputError, match=message):
             hf.calibrate(PRIOR, solver, wrong)
+
+
+def test_a_cell_that_has_dried_gives_its_bottom():
+    grid, points = hf.Grid((3, 1, 2), top=20.0, bottom=[0.0, 10.0]), [(1.5, 0.5, 15.0), (1.5, 0.5, 2.0)]
+    lake, table = hf.FixedHeadCells([(0, 0, 0)], 6.0), hf.WaterTable(form="standard")
+    flow = hf.solve_flow(grid, np.zeros(grid.shape), fixed_heads=[lake], water_table=table, initial_head=6.0)
+    assert np.isnan(flow.head_at(points)[0])
+    np.testing.assert_allclose(predicted(hf.CalibrationData([0, 0], 1, points=points), flow), [10, 6])
 
 
 def test_failed_members_are_dropped_and_reported():
