@@ -17,6 +17,7 @@ from hpcfield.flow.water_table import WaterTable
 from hpcfield.grid import Grid
 
 _BYTES_PER_CELL = {1: 88, 2: 156, 3: 152}
+_SITE_BYTES, _WATER_TABLE_BYTES = 200, 440  # more, for each cell
 _TILE_SIDE = {1: 0, 2: 32, 3: 8}
 
 
@@ -129,13 +130,19 @@ def check_flow(grid: Grid, gradient: float | None = None, **options: Any) -> Non
     FlowSolver(grid, gradient, **options).check()
 
 
-def flow_memory(grid: Grid) -> int:
+def flow_memory(grid: Grid, site: bool = False, water_table: bool = False) -> int:
     """The most bytes that `solve_flow` holds at once on this rank, its result included but not ln K.
 
-    It holds for the roughest media. Mild ones take about two thirds of it.
+    It holds for the roughest media. Mild ones take about two thirds of it. A `site` has conditions in cells.
     """
     # Ghost cells, and what a block can gain when its cuts are moved onto the borders of tiles.
     more = [3 + _TILE_SIDE[grid.dim] * (blocks > 1) for blocks in grid.partition.counts]
     cells = math.prod(map(operator.add, grid.block_shape, more)) if all(grid.block_shape) else 0
     moved = 32 if grid.comm.size > 1 else 0  # a level that changes ranks is held twice for a moment
-    return (_BYTES_PER_CELL[grid.dim] + moved) * cells + 2**21
+    box = (_BYTES_PER_CELL[grid.dim] + moved) * cells + 2**21
+    if grid.has_equal_cells and not (site or water_table):
+        return box
+    from hpcfield.flow.linear.corrections import MOST_BYTES
+
+    own = math.prod(grid.block_shape)
+    return box + (_WATER_TABLE_BYTES if water_table else _SITE_BYTES) * own + min(MOST_BYTES, 16 * own**2)

@@ -138,7 +138,7 @@ class FlowSolver:
         )
         self._options.update({kind: tuple(self._options[kind] or ()) for kind in KINDS})
         if water_table is not None:
-            self._options["water_table"] = replace(water_table, convertible=problem.convertible)
+            self._options["water_table"] = replace(water_table, convertible=np.asarray(problem.convertible))
         self.initial_head = _checked_heads(problem, initial_head)
         self._case: Any = self._case_of(problem, may_be_still=True)
         self._equations: Any = None

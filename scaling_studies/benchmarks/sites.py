@@ -6,6 +6,7 @@ A ratio is the peer's time over the work's, so "at most 1.5 times the box" is a 
 import time
 import warnings
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,11 +26,12 @@ class Case(NamedTuple):
 
 
 CASES = [
-    Case("one layer", (512, 512, 1), 1.0, 1.0),
-    Case("one layer, graded 1:10, variance 4", (512, 512, 1), 4.0, 10.0),
-    Case("graded 1:3", (192, 192, 8), 1.0, 3.0, 0.1),
-    Case("graded 1:10, variance 4", (192, 192, 8), 4.0, 10.0, 0.1),
-    Case("thin layers, variance 4", (96, 96, 40), 4.0, 1.0),
+    Case("one layer", (384, 384, 1), 1.0, 1.0),
+    Case("one layer, graded 1:10, variance 4", (384, 384, 1), 4.0, 10.0),
+    Case("uneven layers, variance 4", (128, 128, 8), 4.0, 1.0, 0.1),
+    Case("graded 1:3", (128, 128, 8), 1.0, 3.0, 0.1),
+    Case("graded 1:10, variance 4", (128, 128, 8), 4.0, 10.0, 0.1),
+    Case("thin layers, variance 4", (64, 64, 40), 4.0, 1.0),
 ]
 
 
@@ -41,7 +43,7 @@ def valley(case: Case) -> tuple[hf.Grid, dict[str, Any]]:
     base, top = 4 * np.sin(5 * x) * np.cos(4 * y), DEPTH + 3 * np.cos(7 * x + 3 * y)
     bottom = [base + (top - base) * k / nz for k in range(nz)]
     grid = hf.Grid(case.cells, [WIDTH * w / w.mean() for w in widths], top=top, bottom=bottom)
-    columns, rows, layer = np.arange(nx), np.arange(ny), nz // 2
+    columns, rows, layer = np.arange(nx), range(ny), nz // 2
     course = np.column_stack([columns, ny * (0.4 + 0.1 * np.sin(9 * columns / nx)) // 1, [layer] * nx])
     stage = 32 - 6 * columns / nx
     return grid, {
@@ -74,9 +76,10 @@ def measure(case: Case, repeats: int) -> Iterator[Row]:
     linear = hf.GeneralHead(
         *(getattr(options["rivers"][0], key) for key in ("cells", "stage", "conductance"))
     )
+    unswitched: dict[str, Any] = {"rivers": [], "drains": [], "general_heads": [linear]}
     solvers = {
         "box": hf.FlowSolver(box, 0.01, vertical_ratio=ratio),
-        "linear": hf.FlowSolver(grid, **options | {"rivers": [], "drains": [], "general_heads": [linear]}),
+        "linear": hf.FlowSolver(grid, **options | unswitched),
         "confined": hf.FlowSolver(grid, **options),
         **{
             form: hf.FlowSolver(grid, water_table=hf.WaterTable(form=form), initial_head=50.0, **options)
@@ -84,7 +87,7 @@ def measure(case: Case, repeats: int) -> Iterator[Row]:
         },
     }
     found = fastest(
-        {name: lambda s=s: s.solve_once(log_k.reshape(s.grid.shape)) for name, s in solvers.items()}, repeats
+        {name: partial(s.solve_once, log_k.reshape(s.grid.shape)) for name, s in solvers.items()}, repeats
     )
     size = f"{' × '.join(map(str, case.cells))}, {case.name}"
     for name, work, peer, peer_work, most in (

@@ -31,7 +31,8 @@ class Border:
         grid, flags = block.problem.grid, np.zeros(block.heads.shape, bool)
         flags.ravel()[fixed] = True
         padded, self._faces = block.padded(flags), {}
-        ends, first = [(np.zeros(0, np.int64),) * 5], 0
+        ends: list[tuple] = [(np.zeros(0, np.int64),) * 5]
+        first = 0
         for along in block.faced if flags.size else ():
             low, high = block.beside(padded, along)
             faces = np.flatnonzero(low | high)
@@ -46,16 +47,16 @@ class Border:
                 cells = np.ravel_multi_index(tuple(cells[:, mine]), flags.shape)
                 ends.append((cells, first + mine, weight[mine], 0 * mine + upper, 0 * mine + step))
             first += faces.size
-        cells, which, weight, upper, step = map(np.concatenate, zip(*ends, strict=True))
+        cells, which, weight, high, step = map(np.concatenate, zip(*ends, strict=True))
         own, free, self._size, self._unused = (
             block.places(cells),
             ~flags.ravel()[cells],
             first,
             which[weight == 0],
         )
-        self._free = _Ends(*(each[free] for each in (cells, which, own, own + step, upper > 0)))
+        self._free = _Ends(*(each[free] for each in (cells, which, own, own + step, high > 0)))
         self._held = _Ends(
-            *(each[~free & (weight > 0)] for each in (cells, which, own, own + step, upper > 0))
+            *(each[~free & (weight > 0)] for each in (cells, which, own, own + step, high > 0))
         )
         self._endless, self._flags = np.full(free.sum(), np.inf), np.empty(free.sum(), bool)
         order = np.argsort(fixed)

@@ -18,7 +18,7 @@ MEMORY = 5  # steps, whose least residual a step must halve if it is not to coun
 ROUGH = 1e-2  # the reduction of the residual while rivers and drains still attach and detach
 SHARPEST = 1e-3  # and the most that is asked in a step of Newton's method
 STILL = 1e-18  # differences of head below this share of their range move no water
-RUNAWAY = 1e7  # times that range: heads this far off show that there is no steady state
+RUNAWAY = 1e4  # times that range: heads this far off show that there is no steady state
 _UNKNOWN = SolveStatus(0, math.inf, math.inf)
 
 
@@ -53,15 +53,15 @@ class Iteration:
                 return
             if self._is_hopeless(balance):
                 break
-            repeats = repeats + 1 if exact or status.slow else 0
-            if repeats == (USUAL_CORRECTIONS if self._linear else 2):
+            repeats = repeats + 1 if exact or (status.slow and not network.linear.symmetric) else 0
+            if repeats == (USUAL_CORRECTIONS if self._linear else 1):
                 network.linear.take_care()
                 network.taken = None
             self._linearise(settled)
             change, status = self._solve(balance, tolerance, self._reduction(balance, settled))
             stalled = number > 2 and not self._linear and balance.squares > min(self._residuals[-MEMORY:]) / 4
             self._residuals.append(balance.squares)
-            self._shifts.append(self._comm.sum(dot(change.ravel(), change.ravel())))
+            self._shifts.append(self._steps.squares_of(change))
             self._whole = self._steps.take(change, stalled)
         raise self._failure(balance)
 
@@ -96,7 +96,6 @@ class Iteration:
         return squares == 0 or is_met(self._goal(balance, tolerance), squares, balance.net, status)
 
     def _runs_away(self, balance: Balance) -> bool:
-        """A first, confined answer may lie far off. Later ones do not."""
         most = self._problem.grid.size * (RUNAWAY * self._scale) ** 2
         return self._problem.water_table is not None and balance.head_squares > most
 

@@ -22,8 +22,9 @@ from hpcfield.flow.linear.directed import Directed
 from hpcfield.flow.linear.system import NO_FACES, Faces, share_rows, sum_rows
 from hpcfield.flow.linear.vectors import add_multiple
 from hpcfield.flow.problem import Problem
+from hpcfield.flow.water_table import ROUNDED
 
-STRETCHED = 30  # the grading along x times that along y, beyond which a plan needs lines relaxed
+AT_REST = 1e-8  # a slope that keeps heads in place where nothing sets them
 _NO_SOURCE = np.zeros(0, np.int64), np.zeros(0), np.zeros(0, np.int64)
 
 
@@ -57,9 +58,6 @@ class SiteNetwork(SiteBlock):
             self._factors[axis] = not (wraps and count == 1)  # such a face would join a cell to itself
         self._lateral = [self._axes[along] for along in (1, 2)] if problem.water_table else []
         self._constant = [axis for axis in range(3) if axis not in self._lateral]
-        plan = [np.diff(grid.edges(axis)) for axis in range(min(grid.dim, 2))]
-        grading = math.prod(widths.max() / widths.min() for widths in plan)
-        self._stretched = len(self.faced) == 2 and grid.cells[1] > 1 and grading > STRETCHED
         self._border = Border(self, np.zeros(0, np.int64), self._axes)
         self.release()
 
@@ -80,7 +78,7 @@ class SiteNetwork(SiteBlock):
 
     def release_solver(self) -> None:
         self.linear, self.taken = (
-            Corrections(self._comm, self._partition, self._periodic, self._stretched),
+            Corrections(self._comm, self._partition, self._periodic),
             None,
         )
 
@@ -195,7 +193,14 @@ class SiteNetwork(SiteBlock):
             )
         diagonal = self.terms.slopes()
         self._border.add_slopes(lower, upper, diagonal)
+        if self.problem.form == "newton":
+            diagonal += AT_REST * self.in_dry_columns().ravel()
         self.linear.take(Directed(forward, backward, diagonal.reshape(self._shape)), self.full, similar)
+
+    def in_dry_columns(self) -> np.ndarray:
+        """The free cells of columns that hold next to no water. Unless some flows in, any low head suits them."""
+        cells, base, height = self.columns
+        return cells & self.stresses.free & (self.heads < base + 2 * ROUNDED * height)
 
     def add(self, changes: np.ndarray) -> None:
         super().add(changes)

@@ -4,6 +4,7 @@ import numpy as np
 
 from hpcfield.flow.general import drying
 from hpcfield.flow.general.network import NEWTON, PICARD, UPSTREAM, SiteNetwork
+from hpcfield.flow.linear.vectors import dot
 
 KEPT = 0.1  # the share of its depth that a falling water table keeps in one step
 FILM = 1e-5  # of a cell's thickness: water this shallow may fall through the bottom
@@ -32,6 +33,10 @@ class Steps:
         self.network.add(change)
         return not self._comm.any(held)
 
+    def squares_of(self, change: np.ndarray) -> float:
+        """The size of a change, by which convergence is judged."""
+        return self._comm.sum(dot(change.ravel(), change.ravel()))
+
     def is_decisive(self, change: np.ndarray) -> bool:
         """Whether a change must be found more exactly, because it may do what cannot be undone."""
         return False
@@ -50,7 +55,7 @@ class Steps:
         if last is None or reach is None:
             self._last, self._reach = change.copy(), np.full(change.shape, np.inf)
             return False
-        least = 1e-3 * self._largest(change)
+        least = 0.1 * self._largest(change)
         self._reach = reach = np.maximum(
             np.where(change * last < 0, np.abs(last) / 2, reach * (1.5 if stalled else 4)), least
         )
@@ -61,6 +66,9 @@ class Steps:
 
 class NewtonSteps(Steps):
     """For the Newton form. A column that has run dry conducts nothing, so heads fall to that slowly."""
+
+    def squares_of(self, change: np.ndarray) -> float:
+        return super().squares_of(change.ravel() * ~self.network.in_dry_columns().ravel())
 
     def take(self, change: np.ndarray, stalled: bool) -> bool:
         network, held = self.network, False

@@ -1,11 +1,19 @@
 """Solves the linear systems of one nonlinear problem, keeping what it can from each for the next."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
 from hpcfield.flow.linear import banded
-from hpcfield.flow.linear.directed import BandedFactors, Directed, outflows, sweep
+from hpcfield.flow.linear.directed import (
+    BandedFactors,
+    Directed,
+    diagonal_of,
+    incomplete_factors,
+    outflows,
+    sweep,
+)
 from hpcfield.flow.linear.solver import MultigridSolver
 from hpcfield.flow.linear.stopping import Goal, SolveStatus
 from hpcfield.flow.linear.system import Faces, LinearSystem, share_rows
@@ -14,54 +22,60 @@ from hpcfield.parallel.decomposition.halo import exchange_halo
 from hpcfield.parallel.decomposition.partition import Partition
 from hpcfield.parallel.mpi.communicator import Communicator
 
-# A factorisation takes cells × band² steps. Up to these sizes it is quicker than multigrid, or affordable.
-QUICK_BAND, QUICK_STEPS, MOST_STEPS = 8, 3e6, 1e9
+# A factorisation takes cells × band² steps. Up to these sizes it is quicker than multigrid.
+QUICK_BAND, QUICK_STEPS = 4, 3e6
+MOST_BYTES = 2**25  # of factors that take over where multigrid fails
 DIRECTIONS = 6  # the last ones, which conjugate residuals keep
-MOST_ROUNDS = 40
+MOST_ROUNDS, MOST_CAREFUL_ROUNDS = 10, 30
 INNER_REDUCTION, MOST_INNER = 0.15, 8  # of the residual, and iterations, in each solve that preconditions
 SLOW_INNER = 5  # iterations that show that the kind of levels suits the medium badly
 SLOW_ROUND = 0.5  # a round that leaves this share of the residual calls for a better preconditioner
-THINNEST = 1e-3  # of a full conductance in the preconditioner, since sharper jumps need costly levels
+# In the preconditioner, a face has none or at least a share of its full conductance: jumps are costly.
+CLOSED, THINNEST = 1e-10, 1e-3
 
 
 class Corrections:
     """Call `take` with a network, and then `solve` for any loads. Methods are collective.
 
     A narrow network is factorised, and a symmetric one goes to multigrid. Any other is solved by generalised
-    conjugate residuals (Eisenstat, Elman and Schultz 1983), with multigrid on its symmetric part.
+    conjugate residuals (Eisenstat, Elman and Schultz 1983), with multigrid on its symmetric part. Where that
+    is slow, relaxation follows each cycle, and at last factors take its place.
     """
 
-    def __init__(
-        self, comm: Communicator, partition: Partition, periodic: tuple[bool, ...], stretched: bool
-    ) -> None:
-        self._stretched = stretched
+    symmetric: bool
+    _factors: BandedFactors | None
+    _incomplete: Callable[[np.ndarray], np.ndarray] | None
+
+    def __init__(self, comm: Communicator, partition: Partition, periodic: tuple[bool, ...]) -> None:
         self._comm, self._partition, self._periodic = comm, partition, periodic
         band = banded.band_width(partition.shape, periodic)
         alone = comm.size == 1 and not any(periodic[a] and partition.shape[a] > 1 for a in range(3))
-        self._steps = math.prod(partition.shape) * band**2 if alone else math.inf
-        self._narrow = alone and (band <= QUICK_BAND or self._steps <= QUICK_STEPS)
+        entries = math.prod(partition.shape) * band
+        self._narrow = alone and (band <= QUICK_BAND or entries * band <= QUICK_STEPS)
+        self._affordable = self._narrow or (alone and 16 * entries <= MOST_BYTES)
         self._multigrid = MultigridSolver()
         self.forget()
 
     def forget(self) -> None:
         """Another medium follows, whose answer must not depend on the last."""
         self.direct, self._alike, self._sweeping, self._slow_solves = self._narrow, False, False, 0
+        self._careful = False
 
     def take_care(self) -> None:
         """Corrections gain too little. Turn to the surest means that can be afforded."""
-        if self._steps <= MOST_STEPS:
+        if self._affordable:
             self.direct = True
-        elif self._alike:
-            self._sweeping = True
+        elif self._alike and self.symmetric:
             self._multigrid.take_care()
+        self._sweeping = self._careful = True
 
     def take(self, network: Directed, full: Faces, similar: bool = False) -> None:
         """`full` are the faces of saturated cells. A `similar` network may keep the last one's multigrid."""
-        self._full, self._factors, similar = full, None, similar and self._alike and not self._symmetric
+        self._full, self._factors, similar = full, None, similar and self._alike and not self.symmetric
         self._network = network
-        self._symmetric, self._inverse = network.forward is network.backward, np.zeros(0)
-        self._fresh = False
-        if not self.direct and (self._symmetric or not similar):
+        self.symmetric, self._inverse = network.forward is network.backward, np.zeros(0)
+        self._fresh, self._incomplete = False, None
+        if not self.direct and (self.symmetric or not similar):
             self._set_up()
 
     def solve(
@@ -71,7 +85,7 @@ class Corrections:
         if self.direct:
             self._factors = self._factors or BandedFactors(self._network)
             heads, status = self._factors.solve(loads), SolveStatus(1, 0.0, 0.0)
-        elif self._symmetric:
+        elif self.symmetric:
             self._multigrid.values[...] = loads
             status = self._multigrid.solve(squares, goal, limit)
             heads = self._multigrid.values
@@ -81,11 +95,11 @@ class Corrections:
 
     def _set_up(self) -> None:
         forward, backward, diagonal = self._network
-        if not self._symmetric:
+        if not self.symmetric:
             parts = zip(forward, backward, self._full, strict=True)
             forward = tuple(a if a is b else _symmetric_part(a, b, full) for a, b, full in parts)
             diagonal = np.maximum(diagonal, 0.0)
-        system = LinearSystem(self._comm, self._partition, self._periodic, forward, diagonal, self._stretched)
+        system = LinearSystem(self._comm, self._partition, self._periodic, forward, diagonal)
         self._multigrid.setup(system, self._alike)
         self._alike = self._fresh = True
 
@@ -96,7 +110,7 @@ class Corrections:
         comm, iterations, shape = self._comm, 0, residual.shape
         heads, left, padded = np.zeros(residual.size), residual.ravel(), np.zeros([n + 2 for n in shape])
         earlier: list[tuple[np.ndarray, np.ndarray, float]] = []
-        for _ in range(MOST_ROUNDS):
+        for _ in range(MOST_CAREFUL_ROUNDS if self._careful else MOST_ROUNDS):
             trial, image = np.empty(residual.size), np.empty(residual.size)
             iterations += self._precondition(
                 residual, squares, padded, trial.reshape(shape), image.reshape(shape)
@@ -126,20 +140,29 @@ class Corrections:
         """Write heads that roughly give the residual, and their outflows. Returns the iterations taken."""
         multigrid = self._multigrid
         multigrid.values[...] = residual
-        status = multigrid.solve(squares, Goal(INNER_REDUCTION**2 * squares, *(math.inf,) * 3), MOST_INNER)
+        goal = Goal(INNER_REDUCTION**2 * squares, math.inf, math.inf, math.inf)
+        status = multigrid.solve(squares, goal, 1 if self._careful else MOST_INNER)
         trial[...] = multigrid.values
         self._slow_solves += status.iterations >= SLOW_INNER
         if self._slow_solves == 2:
             multigrid.prefer_graphs()
         self._apply(trial, padded, image)
         if self._sweeping:
-            if not self._inverse.size:
-                self._inverse = _inverse_diagonal(self._network)
-            padded.fill(0.0)
-            sweep(*self._network[:2], self._inverse, np.subtract(residual, image, out=image), padded)
-            trial += padded[1:-1, 1:-1, 1:-1]
+            trial += self._relaxed(np.subtract(residual, image, out=image), padded)
             self._apply(trial, padded, image)
         return status.iterations
+
+    def _relaxed(self, residual: np.ndarray, padded: np.ndarray) -> np.ndarray:
+        """Heads for a residual from this rank's block alone, which follow the direction of each link."""
+        if not self._inverse.size:
+            total = diagonal_of(self._network)
+            self._inverse = np.divide(1.0, total, out=total, where=total > 0)
+            self._incomplete = incomplete_factors(self._network) if self._careful else None
+        if self._incomplete:
+            return self._incomplete(residual.ravel()).reshape(residual.shape)
+        padded.fill(0.0)
+        sweep(*self._network[:2], self._inverse, residual, padded)
+        return padded[1:-1, 1:-1, 1:-1]
 
     def _apply(self, heads: np.ndarray, padded: np.ndarray, out: np.ndarray) -> None:
         padded[1:-1, 1:-1, 1:-1] = heads
@@ -151,12 +174,7 @@ class Corrections:
 def _symmetric_part(forward: np.ndarray, backward: np.ndarray, full: np.ndarray) -> np.ndarray:
     mean = forward + backward
     mean *= 0.5
-    return np.maximum(mean, THINNEST * full, out=mean, where=(forward != 0) | (backward != 0))
-
-
-def _inverse_diagonal(network: Directed) -> np.ndarray:
-    total = network.diagonal.copy()
-    for axis, (forward, backward) in enumerate(zip(*network[:2], strict=True)):
-        if forward.size:
-            total += np.abs(np.delete(forward, 0, axis)) + np.abs(np.delete(backward, -1, axis))
-    return np.divide(1.0, total, out=total, where=total > 0)
+    conducts = np.abs(mean) > CLOSED * full
+    np.maximum(mean, THINNEST * full, out=mean)
+    mean *= conducts
+    return mean

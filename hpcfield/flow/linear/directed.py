@@ -1,6 +1,8 @@
 """Networks whose links conduct differently in their two directions, as those of Newton's method do."""
 
 import functools
+import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +13,7 @@ from hpcfield.jit import simd
 from hpcfield.jit.decorators import kernel
 from hpcfield.jit.pointers import at
 
+DROPPED, FILL = 1e-6, 6.0  # incomplete factors: the least entry kept, and their size over the matrix's
 LANES = 4  # a band is a multiple of this, since its rows are too short for the compiler's own vector loops
 
 
@@ -144,3 +147,32 @@ class BandedFactors:
         values[self._nodes] = loads.ravel()
         _substitute(self._factors, values, self._band)
         return values[self._nodes].reshape(loads.shape)
+
+
+def incomplete_factors(network: Directed) -> Callable[[np.ndarray], np.ndarray] | None:
+    """A near solver for the flat loads of this rank's block alone, or None if there is none."""
+    from scipy import sparse
+    from scipy.sparse.linalg import spilu
+
+    shape, total = network.diagonal.shape, diagonal_of(network).ravel()
+    if not total.size:
+        return None
+    matrix = sparse.diags_array(np.where(total > 0, total, 1.0))
+    for axis in (axis for axis in range(3) if shape[axis] > 1):
+        step = math.prod(shape[axis + 1 :])
+        links = np.stack([np.delete(faces[axis], 0, axis) for faces in network[:2]])
+        np.moveaxis(links, axis + 1, 0)[-1] = 0.0  # these leave the block
+        matrix = matrix - sparse.diags_array(links.reshape(2, -1)[:, :-step], offsets=[-step, step])
+    try:
+        return spilu(matrix.tocsc(), DROPPED, FILL, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0).solve
+    except RuntimeError:  # singular
+        return None
+
+
+def diagonal_of(network: Directed) -> np.ndarray:
+    """How much more leaves each cell for each unit of its own head; never negative."""
+    total = network.diagonal.copy()
+    for axis, (forward, backward) in enumerate(zip(*network[:2], strict=True)):
+        if forward.size:
+            total += np.delete(forward, 0, axis) + np.delete(backward, -1, axis)
+    return np.abs(total, out=total)

@@ -109,7 +109,7 @@ class Hierarchy:
         """Take another system into the same arrays. False if it needs other levels."""
         if self.kind > Kind.GEOMETRIC or _outline(system) != self._fits:
             return False
-        faces, diagonal, lines = system.faces, system.diagonal, system.stretched
+        faces, diagonal, lines = system.faces, system.diagonal, False
         for index, choice in enumerate(self._choices):
             level, weights = self.levels[index], coarsening.weigh(self._comm, faces)
             if coarsening.choose(weights, level.layout.partition.shape, lines) != choice:
@@ -125,7 +125,7 @@ class Hierarchy:
         return self.moves[index].buffer if index in self.moves else self.levels[index].natural
 
     def _add_grids(self, system: LinearSystem, weights: coarsening.Weights) -> None:
-        lines = system.stretched
+        lines = False
         while True:
             accelerated, finest = is_accelerated(self._choices), not self.levels
             self._choices.append(coarsening.choose(weights, system.partition.shape, lines))

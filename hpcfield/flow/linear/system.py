@@ -33,7 +33,6 @@ class LinearSystem:
         A face that would join a cell to itself, round a periodic axis of one cell, must be closed.
     diagonal: each cell's own conductance to a head of zero, such as storage over the time step. It is given
         on all ranks or on none.
-    stretched: cells are long along one axis in some places and along another in others, which no mean shows.
 
     A cell with no conductance at all takes no part, and must have no load. If nothing leads to a head of
     zero, the loads must add up to zero, and the heads are found up to a constant.
@@ -44,7 +43,6 @@ class LinearSystem:
     periodic: tuple[bool, ...]
     faces: Faces
     diagonal: np.ndarray | None = None
-    stretched: bool = False
 
 
 class LinearSolver(Protocol):

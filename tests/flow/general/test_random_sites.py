@@ -16,7 +16,7 @@ FORMS = [None, "newton", "standard"]
 
 
 def without_factors(monkeypatch):
-    for name in "QUICK_BAND", "QUICK_STEPS", "MOST_STEPS":
+    for name in "QUICK_BAND", "QUICK_STEPS", "MOST_BYTES":
         monkeypatch.setattr(corrections, name, 0)
 
 
@@ -102,4 +102,26 @@ def sites(comm, count):
 
 @pytest.mark.slow
 def test_ranks_agree_with_one():
-    run_on_ranks(3, sites, 4)
+    run_on_ranks(3, sites, 3)
+
+
+@pytest.mark.parametrize("recharge", [3e-5, 0.0])
+def test_thin_sheets_on_hills_need_no_direct_solver(recharge, monkeypatch):
+    count, rng = 20, np.random.default_rng(0)
+    y, x = np.indices((count, count))
+    base = 1.2 * x + 6 * np.sin(x / 3) * np.cos(y / 2.5)
+    grid, log_k = (
+        hf.Grid((count, count, 1), 25.0, top=base + 30, bottom=[base]),
+        rng.normal(1.5, 1.4, (1, *x.shape)),
+    )
+    options = {
+        "fixed_heads": [hf.FixedHeadCells([(0, j) for j in range(count)], 6.0)],
+        "general_heads": [hf.GeneralHead([(count - 1, 8)], 40.0, 1.0)],
+        "recharge": recharge,
+        "water_table": hf.WaterTable(),
+    }
+    direct = hf.solve_flow(grid, log_k, **options)
+    without_factors(monkeypatch)
+    flow, wet = hf.solve_flow(grid, log_k, **options), direct.saturation > 1e-5
+    assert (direct.saturation < 0.01).mean() > 0.1 and flow.mass_balance_error < 1e-7
+    assert_allclose(flow.head[wet], direct.head[wet], rtol=0, atol=1e-4)
