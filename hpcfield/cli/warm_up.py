@@ -17,6 +17,7 @@ import numpy as np
 import hpcfield
 from hpcfield.fields.registry import GENERATORS, generators_for
 from hpcfield.fields.selection import generator_class
+from hpcfield.flow.stresses import KINDS
 from hpcfield.grid import Grid
 from hpcfield.jit import claims
 from hpcfield.parallel.mpi.communicator import Communicator
@@ -76,7 +77,8 @@ def _cases(study: Study | None) -> list[Case]:
             cases.append(partial(_simulate, dim, flow=_FLOW, upscaling={"block": 2}))
         cases += [partial(_simulate, dim, flow=_FLOW, transport=t) for t in particles if t is not _DELAYED]
     transient = study is None or bool(study.modflow or (study.flow and study.flow.periods))
-    return [*cases, *[_step_in_time] * transient, _summarise]
+    site = study is None or transient or _is_site(study)
+    return [*cases, *[_solve_sites] * site, *[_step_in_time] * transient, _summarise]
 
 
 def later_stages(study: Study) -> list[Case]:
@@ -161,6 +163,17 @@ def _track(dim: int, settings: Tables) -> None:
     for source in ({"x": (1.0, 1.0)}, None):
         hpcfield.track(flow, hpcfield.inject(flow, settings["particles"], source=source), **options)
     hpcfield.Stream(0, 0).uniform(1)  # as capture zones and lasting sources do
+
+
+def _is_site(study: Study) -> bool:
+    keys = study.flow.model_dump() if study.flow else {}
+    return bool(keys) and (not grid_of(study).has_equal_cells or any(map(keys.get, (*KINDS, "water_table"))))
+
+
+def _solve_sites() -> None:
+    from hpcfield.flow.general.warm_up import solve_sites
+
+    solve_sites()
 
 
 def _step_in_time() -> None:

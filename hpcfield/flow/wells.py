@@ -43,7 +43,8 @@ def _candidates(
     grid = problem.grid
     if grid.dim < 3:
         return np.array(columns).T[..., np.newaxis], np.ones(1)
-    faces, heights = grid.surfaces[:, *columns[0]], well.screen or well.position[2:] * 2
+    row, across = columns[0]
+    faces, heights = grid.surfaces[:, row, across], well.screen or tuple(well.position[2:]) * 2
     if not heights:
         bottom, top = 0, grid.cells[2]
     elif grid.has_flat_layers:
@@ -55,8 +56,8 @@ def _candidates(
         cells = np.stack([np.broadcast_arrays(planes, *column) for column in columns], axis=1)
         shares = np.minimum(planes + 1, top) - np.maximum(planes, bottom)
         return cells, shares if grid.steps[2] else shares * np.diff(faces)[planes]
-    cells = [(plane, *column) for plane in _touched(problem, 2, top) for column in columns]
-    return np.array(cells).T[..., np.newaxis], np.ones(1)  # a point, or a screen no longer than rounding
+    points = [(plane, *column) for plane in _touched(problem, 2, top) for column in columns]
+    return np.array(points).T[..., np.newaxis], np.ones(1)  # a point, or a screen no longer than rounding
 
 
 def _screen(problem: Problem, well: Well) -> Screen:

@@ -62,7 +62,7 @@ class Stresses:
         if grid.comm.size > 1 or grid.size > SMALL_CELLS:
             return Stresses(self.problem, self.screens, dry, whole)
         known, key = whole._others, dry.tobytes()
-        known[key] = known.pop(key, None) or Stresses(self.problem, self.screens, dry, whole)
+        known[key] = known.pop(key) if key in known else Stresses(self.problem, self.screens, dry, whole)
         if len(known) > REMEMBERED:
             del known[next(iter(known))]
         return known[key]
