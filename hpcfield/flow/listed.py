@@ -79,6 +79,6 @@ def checked_lists(
     if "fixed_heads" in lists:
         cells, counts = np.unique(joined_lists(lists["fixed_heads"]).cells, return_counts=True)
         for cell in cells[counts > 1][:1]:
-            place = grid.describe_cell(np.unravel_index(cell, grid.block_shape))
+            place = grid.describe_cell([int(index) for index in np.unravel_index(cell, grid.block_shape)])
             raise InputError(f"fixed_heads lists the {place} more than once")
     return lists

@@ -14,6 +14,7 @@ from hpcfield.flow.boundaries import Boundary, FixedFlux, FixedHead, Well
 from hpcfield.flow.listed import Listed, checked_lists
 from hpcfield.flow.maps import Values, block_of, first_true, part_of
 from hpcfield.flow.water_table import WaterTable
+from hpcfield.flow.well_checks import checked_wells
 from hpcfield.grid import AXES, Grid
 
 TOLERANCES = 1e-13, 1e-2
@@ -114,49 +115,6 @@ def _periodic_axes(
                 "give the opposite face one too, and that axis will not wrap round"
             )
     return tuple(axis != flow_axis and all(side.axis != axis for side in named) for axis in range(grid.dim))
-
-
-def _checked_wells(grid: Grid, wells: Any) -> tuple[Well, ...]:
-    wells = checks.plain(wells)
-    if not isinstance(wells, Sequence) or not all(isinstance(well, Well) for well in wells):
-        raise InputError(f"wells must be a list of Well, not {wells!r}")
-    for well in wells:
-        count = len(well.position)
-        if count != grid.dim and (count, grid.dim) != (2, 3):
-            raise InputError(
-                f"the well at {well.position} has {count} coordinates, but the grid is {grid.dim}-D"
-            )
-        if well.screen and grid.dim < 3:
-            raise InputError(f"the well at {well.position} has a screen, which needs a 3-D grid")
-        if well.radius and count != 2 and not well.screen:
-            needed = "a screen, or a position (x, y)" if count == 3 else "a 2-D or 3-D grid"
-            raise InputError(f"the well at {well.position} has a radius, which needs {needed}")
-        if well.radius:
-            grid.require_equal_cells(f"the radius of the well at {well.position}")
-        if well.radius and not 1e-9 * min(grid.spacing[:2]) <= well.radius < min(grid.lengths[:2]) / 2:
-            raise InputError(
-                f"the well at {well.position} has the radius {well.radius:g}, but must be narrower than the "
-                "grid, and wider than a billionth of a cell"
-            )
-        bottom, top = well.screen or (-math.inf, math.inf)
-        if count == 3 and not bottom - grid.slack(2) <= well.position[2] <= top + grid.slack(2):
-            raise InputError(f"the well at {well.position} lies outside its own screen {well.screen}")
-        for axis, value in (*enumerate(well.position), *((2, end) for end in well.screen or ())):
-            low, high = grid.origin[axis], grid.origin[axis] + grid.lengths[axis]
-            if axis == 2 and not grid.has_flat_layers:
-                plan = grid.to_cells([(*well.position[:2], value)])[0]
-                place, (low, high) = (
-                    plan[2],
-                    grid.from_cells([(*plan[:2], k) for k in (0, grid.cells[2])])[:, 2],
-                )
-            else:
-                place = grid.in_cells(axis, value)
-            if not 0 <= place <= grid.cells[axis]:
-                raise InputError(
-                    f"the well at {well.position} reaches {AXES[axis]} = {value:.10g}, "
-                    f"outside the grid ({low:.10g} to {high:.10g})"
-                )
-    return tuple(wells)
 
 
 def within(name: str, value: Any, low: float, high: float) -> float:
@@ -284,7 +242,7 @@ def pose(
     with grid.comm.agree_on_errors():
         _require_thickness(grid, active)
         axis = grid.dim - 1 - AXES.index(checks.choice("direction", direction, AXES[: grid.dim]))
-        named, wells = _named_sides(grid, boundaries), _checked_wells(grid, wells)
+        named, wells = _named_sides(grid, boundaries), checked_wells(grid, wells)
         periodic = _periodic_axes(grid, axis, sides, named)
         heads, fluxes = _on_sides(grid, named, active)
         listed = checked_lists(grid, stresses, active)

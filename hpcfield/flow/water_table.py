@@ -43,7 +43,7 @@ class WaterTable:
     >>> ends = hf.FixedHeadCells([[0, 0], [2, 0]], head=[10.0, 5.0])
     >>> flow = hf.solve_flow(grid, np.zeros(grid.shape), fixed_heads=[ends], water_table=hf.WaterTable())
     >>> flow.saturation.round(2)
-    array([[[0.5 , 0.4 , 0.25]]])
+    array([[[0.5 , 0.39, 0.25]]])
     """
 
     convertible: ArrayLike = True

@@ -198,7 +198,7 @@ class SiteNetwork(SiteBlock):
         self.linear.take(Directed(forward, backward, diagonal.reshape(self._shape)), self.full, similar)
 
     def in_dry_columns(self) -> np.ndarray:
-        """The free cells of columns that hold next to no water. Unless some flows in, any low head suits them."""
+        """The free cells of columns with next to no water. Unless some enters, any low head suits them."""
         cells, base, height = self.columns
         return cells & self.stresses.free & (self.heads < base + 2 * ROUNDED * height)
 
