@@ -18,7 +18,6 @@ from hpcfield.study.run.task import Decomposed
 
 _RADIUS, _RIVERS, _WATER_TABLE = "a well with a radius", "a river", "a water table"
 _PUMPED_TABLE, _STANDARD = "a water table and wells", "a water table in the standard form"
-_SITE_ARRAYS, _WATER_TABLE_ARRAYS = 8, 40  # what these add to the blocks that a confined box takes
 
 
 def budget_terms(site: Site) -> list[str]:
@@ -132,8 +131,7 @@ class FlowStage(Stage):
         yield from river_coordinates(self.options.get("rivers") or ())
 
     def memory(self, grid: Grid) -> int:
-        arrays = _SITE_ARRAYS * self._at_site + _WATER_TABLE_ARRAYS * bool(self.has[_WATER_TABLE])
-        return flow_memory(grid) + block_bytes(grid) * arrays
+        return flow_memory(grid, self._at_site, bool(self.has[_WATER_TABLE]))
 
     def kept_memory(self, grid: Grid) -> int:
         return block_bytes(grid) * (1 + grid.dim) * (2 if self._at_site else 1)
