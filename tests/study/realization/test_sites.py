@@ -1,5 +1,6 @@
 """Studies on unequal cells and layers, with rivers, drains and a water table."""
 
+import tracemalloc
 import warnings
 from pathlib import Path
 
@@ -13,7 +14,7 @@ from hypothesis import strategies as st
 
 import hpcfield as hf
 from hpcfield.cli.check import check
-from hpcfield.flow.solve import flow_memory
+from hpcfield.flow.linear.corrections import MOST_BYTES
 from hpcfield.flow.solver import FlowSolver
 from hpcfield.parallel.mpi.communicator import Communicator
 from hpcfield.study.config.grid import grid_of
@@ -289,10 +290,27 @@ def test_a_table_of_places_on_one_layer_may_lack_z(text, tmp_path):
     assert read_points({"file": str(tmp_path / "places.csv")}, grid).tolist() == [[1.5, 0.5, 2.0]]
 
 
-def test_the_memory_of_a_water_table_and_of_the_surfaces_is_counted():
-    simulation = Simulation(hf.load_study(layered(), {"output.maps": []}), Communicator(), None)
-    grid = simulation.grid
-    assert simulation.memory(grid) > flow_memory(grid, water_table=True) + grid.surfaces.nbytes
+@pytest.mark.slow
+def test_the_memory_of_a_water_table_is_foreseen(tmp_path):
+    np.save(tmp_path / "k", np.random.default_rng(0).normal(2, 1, (6, 70, 70)))
+    river = {"cells": [[0, j, 5] for j in range(70)], "stage": 27, "bottom": 26, "conductance": 100}
+    study = hf.load_study(
+        {
+            "grid": {"cells": [70, 70, 6], "spacing": 10.0, "top": 30.0, "bottom": [0, 4, 10, 15, 20, 25]},
+            "field": {"file": tmp_path / "k.npy", "quantity": "log_conductivity"},
+            "flow": {"water_table": True, "recharge": 1e-4, "rivers": [river]},
+            "output": {"maps": []},
+        }
+    )
+    Simulation(study, Communicator(), Communicator()).solve(0)  # loads the kernels
+    tracemalloc.start()
+    try:
+        simulation = Simulation(study, Communicator(), Communicator())
+        assert not simulation.solve(0).failure
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < simulation.memory(simulation.grid) - MOST_BYTES < 2 * peak  # it takes no direct solve
 
 
 def test_blocks_take_no_rivers(tmp_path):
