@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # it only adds to format 1, but a reader of that would take unequal cells for equal
 MEMBER = "realization"
 CONVERGED = "converged"  # 0 for a realization that failed, whatever the cause
 # The group that keeps the running sums behind the maps, so that an ensemble can be extended exactly.
