@@ -37,9 +37,9 @@ def compare(
     grid, options = _site(cells, graded)
     model = hf.Exponential(dim=grid.dim, variance=variance, scale=10.0)
     log_k, middle = hf.CirculantEmbedding(model).draw(seed=1).on(hf.Grid(cells)), np.divide(grid.lengths, 2)
-    wells, points = [hf.Well(middle + 0.25, -1.0)], [middle * share for share in (0.7, 0.9, 1.2)]
+    wells, points = [hf.Well(tuple(middle + 0.25), -1.0)], [middle * share for share in (0.7, 0.9, 1.2)]
     period = hf.Period(STORAGE * grid.lengths[0] ** 2 / 4, STEPS, growth, wells=wells)
-    start = {"initial_head": hf.solve_flow(grid, log_k, **options).head, "points": points}
+    start: dict[str, Any] = {"initial_head": hf.solve_flow(grid, log_k, **options).head, "points": points}
     steady = hf.FlowSolver(grid, wells=wells, **options)
     stepping = hf.TransientSolver(grid, hf.Storage(STORAGE), [period], **start, **options)
     peer = whole = np.inf

@@ -28,7 +28,8 @@ class March:
         self._stresses, self._periods, self._capacities, self._log_k = stresses, periods, capacities, log_k
         own = stresses.own
         self._comm, self._tolerance = own.stepper.grid.comm, own.case.problem.tolerance
-        self._upset, self._spent, self._forecast = 0.0, 0, None
+        self._upset, self._spent = 0.0, 0
+        self._forecast: Forecast | None = None
         self._start(next(iter(stresses)) if periods[0].steady else own, own.stepper.initial_head)
         if own.stepper.initial_head is None and not periods[0].steady:
             try:
@@ -84,8 +85,7 @@ class March:
             forecast.restart(inflow)
         del inflow
         for length in period.step_lengths:
-            yield equations.converge(
-                capacities.confined(length), forecast and forecast.guess(length), tolerance
-            )
+            guess = forecast.guess(length) if forecast else None
+            yield equations.converge(capacities.confined(length), guess, tolerance)
             if forecast:
                 forecast.note(equations.change, length, *equations.imbalance())

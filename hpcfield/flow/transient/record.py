@@ -69,7 +69,7 @@ class Record:
 
     def saturation(self) -> np.ndarray | None:
         problem = self._problem
-        if problem.water_table is None:
+        if problem.water_table is None or problem.convertible is None:
             return None
         shares, smooth = np.empty(self.head.shape), problem.water_table.form == "newton"
         for out, head in zip(shares, self.head, strict=True):

@@ -14,7 +14,7 @@ from hpcfield.flow.solver import FlowSolver
 from hpcfield.flow.transient.periods import STRESSES, Period
 from hpcfield.grid import Grid
 
-KEPT_CELLS = 2**22  # in the cases of all periods together. Beyond that, each run makes its cases anew
+KEPT_CELLS = 2**20  # in the cases of all periods together. Beyond that, each run makes its cases anew
 
 
 class StepEquations(Equations):
@@ -103,7 +103,8 @@ class PeriodStresses:
 
     def _phase(self, changes: Mapping[str, Any]) -> Phase:
         options = {**self._options, **changes}
-        faces = options.get("boundaries") if isinstance(options.get("boundaries"), Mapping) else {}
+        given = options.get("boundaries")
+        faces = given if isinstance(given, Mapping) else {}  # the solver refuses anything else
         fixed = frozenset(name for name, condition in faces.items() if isinstance(condition, FixedHead))
         key = fixed, frozenset(faces if options.get("sides") == "periodic" else ())
         if key not in self._steppers:

@@ -29,10 +29,7 @@ _STEADY_SECTIONS = {
     "upscaling": "upscaling needs",
 }
 _GRIDS = {"head", "saturation"}
-_WORKING_ARRAYS, _WATER_TABLE_ARRAYS = (
-    16 + KEPT,
-    40,
-)  # over the block, beside those of a steady solve in a box
+_WORKING_ARRAYS = KEPT + 8  # over the block, beside those of a steady solve
 
 
 def _observed(kind: str, outcome: Outcome) -> np.ndarray:
@@ -122,16 +119,16 @@ class TransientStage(Stage):
             yield from point_coordinates(self.solver.points)
 
     def memory(self, grid: Grid) -> int:
-        arrays = _WORKING_ARRAYS + _WATER_TABLE_ARRAYS * bool(self.has[_WATER_TABLE])
-        return flow_memory(grid) + block_bytes(grid) * arrays + self.kept_memory(grid)
+        steady = flow_memory(grid, site=True, water_table=bool(self.has[_WATER_TABLE]))
+        solvers = self.solver._stresses.solver_count
+        return steady * solvers + block_bytes(grid) * _WORKING_ARRAYS + self.kept_memory(grid)
 
     def kept_memory(self, grid: Grid) -> int:
         """With the sums of the maps at all times but one, which the simulation counts."""
         solver, sums = self.solver, HELD_TERMS * self._mapped * (self.grid_count - 1)
         columns = 2 * len(solver.points) + len(solver.river_names) + 2 * len(self._terms)
-        return block_bytes(grid) * (self._kept + sums) + 8 * columns * (
-            len(solver.times) + 3 * self.grid_count
-        )
+        rows = len(solver.times) + 3 * self.grid_count
+        return block_bytes(grid) * (self._kept + sums) + 8 * rows * columns
 
     def run(self, outcome: Outcome) -> None:
         outcome.flow = self.solver.solve(outcome.log_k)

@@ -24,7 +24,9 @@ def dry_rows(result: Result) -> Iterator[tuple[str, str]]:
         yield "dry cells", f"up to {dry.max()}, {how_often(dry)}" if dry.any() else "none"
     if dry.any() and "head_mean" in result:
         kept = "is NaN" if "doubtful_dry_cells" in result else "includes heads below the cell's bottom"
-        yield "maps of head", f"where dry_probability is above 0, head_mean {kept}"
+        text = f"where dry_probability is above 0, head_mean {kept}"
+        timed = "in a cell that is dry in any realization, head_mean is NaN or includes dry heads"
+        yield "maps of head", timed if "flow_time" in result else text
     if (doubtful := values("doubtful_dry_cells")).any():
         yield "doubtful dry cells", f"up to {doubtful.max()} could be wet, {how_often(doubtful)}; try Newton"
     if (lost := values("lost_pumping")).any():
