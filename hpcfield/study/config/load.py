@@ -168,7 +168,7 @@ def _in_order(key: str, value: Any, tables: dict[str, Any]) -> Any:
 
 
 def _grid_in(tables: dict[str, Any]) -> Grid:
-    least = {name: tables[name] for name in ("grid", "modflow") if name in tables}
+    least: dict[str, Any] = {name: tables[name] for name in ("grid", "modflow") if name in tables}
     least["field"] = {}
     _turn_labelled(least, least)
     return grid_of(validated(least, "the study"))
