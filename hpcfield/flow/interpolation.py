@@ -5,7 +5,7 @@ Cells are given by their indices in the whole grid, as [..., array axis].
 
 import hashlib
 import itertools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -104,50 +104,60 @@ def _wrapped(grid: Grid, cells: np.ndarray, periodic: tuple[bool, ...]) -> tuple
     return cells, (cells >= 0) & (cells < grid.shape)
 
 
-def interpolate(
-    grid: Grid,
-    head: np.ndarray,
-    periodic: tuple[bool, ...],
-    active: np.ndarray | None,
-    edges: Edges,
-    points: Any,
-    saturation: np.ndarray | None = None,
-) -> np.ndarray:
-    """Linear along each axis between the nodes round each point: cell centres, and faces of fixed head.
+class Stencil:
+    """The nodes round some points, which are cell centres and faces of `fixed` head. It is collective."""
 
-    A node behind any other face, or in a cell that water cannot reach directly, has no weight. Nor has a
-    dry cell beside a wet one. Sideways the lines follow the layers, as the flow does. Collective.
-    """
-    home, offsets = locate(grid, points, periodic, active)
-    steps, distances, corners = np.where(offsets < 0, -1, 1), np.abs(offsets), _corners(grid.dim)[:, None]
-    cells, inside = _wrapped(grid, home + corners * steps, periodic)  # [node, point, array axis]
-    cells, at_edge = np.where(inside, cells, home), ~inside[-1]
-    at_fixed = np.zeros_like(at_edge)
-    for side in edges.fixed:
-        at_fixed[:, side.axis] |= at_edge[:, side.axis] & ((steps[:, side.axis] > 0) == side.high)
-    shares = np.where(at_fixed, 2 * distances, np.where(at_edge, 0.0, distances))
-    if not grid.has_equal_cells:
-        shares = np.where(at_edge, shares, shares * _width_ratios(grid, home, cells[-1]))
-    values = fetch(grid, cells, head)
-    usable = np.isfinite(values)
-    if saturation is not None:
-        wet = fetch(grid, cells, saturation) > 0
-        usable &= wet | ~wet[0]
-    weights = np.where(corners, shares, 1 - shares).prod(axis=-1) * _reached(usable)
-    for rise in edges.rises:
-        axis = rise.side.axis
-        towards = ((steps[:, axis] > 0) == rise.side.high) & ~corners[..., axis]
-        values += fetch(grid, cells, partial(_heights, grid, rise)) * towards * 2 * distances[:, axis]
-    if at_fixed.any():
-        on_faces, total = corners & at_fixed, np.zeros_like(values)
-        beyond = np.where(at_fixed, 0.5 * corners, distances * at_edge)
-        for side, fixed in edges.fixed.items():
-            here = on_faces[..., side.axis] & ((steps[:, side.axis] > 0) == side.high)
-            if here.any():
-                total[here] += _on_face(grid, side, fixed, cells[here], (beyond * steps)[here])
-        values = np.where(on_faces.any(axis=-1), total / np.maximum(on_faces.sum(axis=-1), 1), values)
-    heads = (weights * np.where(weights > 0, values, 0.0)).sum(axis=0) / weights.sum(axis=0)
-    return np.where(usable[0], heads, np.nan)
+    def __init__(
+        self,
+        grid: Grid,
+        periodic: tuple[bool, ...],
+        active: np.ndarray | None,
+        fixed: Iterable[Side],
+        points: Any,
+    ) -> None:
+        home, offsets = locate(grid, points, periodic, active)
+        steps, distances, corners = np.where(offsets < 0, -1, 1), np.abs(offsets), _corners(grid.dim)[:, None]
+        cells, inside = _wrapped(grid, home + corners * steps, periodic)  # [node, point, array axis]
+        cells, at_edge = np.where(inside, cells, home), ~inside[-1]
+        at_fixed = np.zeros_like(at_edge)
+        for side in fixed:
+            at_fixed[:, side.axis] |= at_edge[:, side.axis] & ((steps[:, side.axis] > 0) == side.high)
+        shares = np.where(at_fixed, 2 * distances, np.where(at_edge, 0.0, distances))
+        if not grid.has_equal_cells:
+            shares = np.where(at_edge, shares, shares * _width_ratios(grid, home, cells[-1]))
+        self._grid, self._cells, self._corners = grid, cells, corners
+        self._steps, self._distances, self._on_faces = steps, distances, corners & at_fixed
+        self._beyond = np.where(at_fixed, 0.5 * corners, distances * at_edge) * steps
+        self._weights = np.where(corners, shares, 1 - shares).prod(axis=-1)
+
+    def heads(self, head: np.ndarray, edges: Edges, saturation: np.ndarray | None) -> np.ndarray:
+        """Linear along each axis between the nodes. Sideways the lines follow the layers, as the flow does.
+
+        A node behind a face of no fixed head, or in a cell that water cannot reach directly, has no weight.
+        Nor has a dry cell beside a wet one.
+        """
+        grid, cells, steps, on_faces = self._grid, self._cells, self._steps, self._on_faces
+        values = fetch(grid, cells, head)
+        usable = np.isfinite(values)
+        if saturation is not None:
+            wet = fetch(grid, cells, saturation) > 0
+            usable &= wet | ~wet[0]
+        weights = self._weights if usable.all() else self._weights * _reached(usable)
+        for rise in edges.rises:
+            axis = rise.side.axis
+            towards = ((steps[:, axis] > 0) == rise.side.high) & ~self._corners[..., axis]
+            values += (
+                fetch(grid, cells, partial(_heights, grid, rise)) * towards * 2 * self._distances[:, axis]
+            )
+        if on_faces.any():
+            total = np.zeros_like(values)
+            for side, fixed in edges.fixed.items():
+                here = on_faces[..., side.axis] & ((steps[:, side.axis] > 0) == side.high)
+                if here.any():
+                    total[here] += _on_face(grid, side, fixed, cells[here], self._beyond[here])
+            values = np.where(on_faces.any(axis=-1), total / np.maximum(on_faces.sum(axis=-1), 1), values)
+        heads = (weights * np.where(weights > 0, values, 0.0)).sum(axis=0) / weights.sum(axis=0)
+        return np.where(usable[0], heads, np.nan)
 
 
 def _width_ratios(grid: Grid, home: np.ndarray, other: np.ndarray) -> np.ndarray:

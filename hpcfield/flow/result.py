@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hpcfield.flow.boundaries import Well
-from hpcfield.flow.interpolation import Edges, interpolate
+from hpcfield.flow.interpolation import Edges, Stencil
 from hpcfield.flow.sources import face_area
 from hpcfield.grid import Grid
 
@@ -125,9 +125,8 @@ class Flow:
         >>> flow.head_at([[0.0, 1.0], [2.2, 0.3]]).round(6)
         array([2. , 0.9])
         """
-        return interpolate(
-            self.grid, self.head, self.periodic, self.active, self._edges, points, self.saturation
-        )
+        stencil = Stencil(self.grid, self.periodic, self.active, self._edges.fixed, points)
+        return stencil.heads(self.head, self._edges, self.saturation)
 
     def velocity(self) -> tuple[np.ndarray, ...]:
         """The Darcy flux at cell centres along (x, y, z): the mean of each cell's two faces.

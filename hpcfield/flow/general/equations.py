@@ -15,7 +15,7 @@ from hpcfield.flow.general.iteration import Iteration
 from hpcfield.flow.general.network import SiteNetwork
 from hpcfield.flow.general.steps import NewtonSteps, StandardSteps, Steps
 from hpcfield.flow.general.terms import StorageTerm, Stored
-from hpcfield.flow.interpolation import interpolate
+from hpcfield.flow.interpolation import Stencil
 from hpcfield.flow.problem import Problem
 from hpcfield.flow.result import Flow
 
@@ -220,10 +220,8 @@ class Equations:
             heads[self._too_low] = np.nan
         return heads
 
-    def head_at(self, points: Any) -> np.ndarray:
-        problem, heads = self.problem, self.heads()
-        known = report.edges(self._network), points, report.saturations(self._network)
-        return interpolate(problem.grid, heads, problem.periodic[::-1], problem.active, *known)
+    def head_at(self, stencil: Stencil) -> np.ndarray:
+        return stencil.heads(self.heads(), report.edges(self._network), report.saturations(self._network))
 
     def budget(self) -> dict[str, tuple[float, float]]:
         return report.budget(self._network)

@@ -103,6 +103,7 @@ class TransientSolver:
         if points is not None:
             locate(grid, points, own.stepper.periodic, own.case.problem.active)
             self.points = checks.points("points", points, grid.axes_of(points)).copy()
+        self.points.flags.writeable = False
         if len(self.points) * len(self.times) > MOST_OBSERVED:
             raise InputError(
                 f"{len(self.points)} points in {len(self.times)} steps give over {MOST_OBSERVED} heads"

@@ -9,6 +9,7 @@ import numpy as np
 from hpcfield.errors import InputError
 from hpcfield.flow.boundaries import FixedHead
 from hpcfield.flow.general.equations import Case, Equations
+from hpcfield.flow.interpolation import Stencil
 from hpcfield.flow.problem import Problem
 from hpcfield.flow.solver import FlowSolver
 from hpcfield.flow.transient.periods import STRESSES, Period
@@ -18,6 +19,17 @@ KEPT_CELLS = 2**20  # in the cases of all periods together. Beyond that, each ru
 
 
 class StepEquations(Equations):
+    _stencil: Stencil | None = None
+
+    def observed(self, points: np.ndarray) -> np.ndarray:
+        """The heads at some points, which are the same in every call."""
+        if self._stencil is None:
+            problem = self.problem
+            self._stencil = Stencil(
+                problem.grid, problem.periodic[::-1], problem.active, problem.heads, points
+            )
+        return self.head_at(self._stencil)
+
     def imbalance(self) -> tuple[np.ndarray, float]:
         """The net inflow that the last solve left to each cell, and the volume per time that is its unit."""
         return self._network.residual, self._network.unit

@@ -55,8 +55,8 @@ def scalar_results(result: Result) -> dict[str, Scalar]:
     for name in averaged_names(result.study, result):
         if name not in found and len(listed := list(entries(result, name))) <= MOST_ENTRIES:
             for index, label in listed:
-                number, values = np.ravel_multi_index(index, result[name].shape[1:]), result[name][:, *index]
-                number = index[-1] if is_timed(result, name) else number
+                shape, values = result[name].shape[1:], result[name][:, *index]
+                number = index[-1] if is_timed(result, name) else int(np.ravel_multi_index(index, shape))
                 found[f"{name}_{number}"] = Scalar(
                     _described(result[name], label), np.where(converged, values, np.nan)
                 )

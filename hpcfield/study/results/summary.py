@@ -85,7 +85,7 @@ def _averages(result: Result, name: str) -> Iterator[tuple[str, str]]:
     if len(listed) > _MOST_ENTRIES:
         yield "…", f"and {len(listed) - _MOST_ENTRIES} more in {name}_mean"
     if name == "observed_drawdown" and is_timed(result, name) and np.isfinite(mean).any():
-        time, point = index = np.unravel_index(np.nanargmax(mean), mean.shape)
+        time, point = index = divmod(int(np.nanargmax(mean)), mean.shape[1])
         where = f"at {place_labels(result, name)[point]}, t = {result['flow_time'][time]:.10g}"
         yield (
             "largest mean drawdown",
