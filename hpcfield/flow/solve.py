@@ -17,7 +17,7 @@ from hpcfield.flow.water_table import WaterTable
 from hpcfield.grid import Grid
 
 _BYTES_PER_CELL = {1: 88, 2: 156, 3: 152}
-_SITE_BYTES, _WATER_TABLE_BYTES = 200, 440  # more, for each cell
+_SITE_BYTES, _WATER_TABLE_BYTES = 200, 456  # more, for each cell
 _TILE_SIDE = {1: 0, 2: 32, 3: 8}
 
 

@@ -112,15 +112,27 @@ class SiteBlock(HeadBlock):
 
     @cached_property
     def columns(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The cells of columns that can run dry altogether, and maps of their bases and heights."""
-        grid, active = self.problem.grid, True if self.problem.active is None else self.problem.active
-        ends = np.full((2, *grid.shape[1:]), np.inf)
-        for end, values in zip(ends, (self.bottom, -self.bottom - self.thickness), strict=True):
-            end[grid.block[1:]] = values.min(axis=0, where=active, initial=np.inf)
-        base, depth = self._comm.min(ends)[:, *grid.block[1:]]
+        """The cells of columns that can run dry altogether, and the base and height of each one's column.
+
+        An inactive cell ends a column, so water above it is perched on a base of its own.
+        """
+        base, depth = map(self._least_in_column, (self.bottom.copy(), -self.bottom - self.thickness))
         dries = np.isfinite(base)
         base = np.where(dries, base, 0.0)
-        return dries & np.isfinite(self.bottom), base, np.where(dries, -depth - base, 1.0)
+        return dries, base, np.where(dries, -depth - base, 1.0)
+
+    def _least_in_column(self, values: np.ndarray) -> np.ndarray:
+        """In place, by one sweep up through the ranks and one down. It is infinite in inactive cells."""
+        grid, comm, active = self.problem.grid, self._comm, self.problem.active
+        for step in 1, -1:
+            before, after = (grid.partition.neighbour(comm.rank, 0, way) for way in (-step, step))
+            least = np.full(values.shape[1:], np.inf)
+            comm.exchange([], [] if before is None else [(before, least)])
+            for layer in range(len(values))[::step]:
+                least = np.where(active is None or active[layer], np.minimum(least, values[layer]), np.inf)
+                values[layer] = least
+            comm.exchange([] if after is None else [(after, least)], [])
+        return values
 
     def mark(self) -> Mark:
         """The heads as they are."""

@@ -174,3 +174,15 @@ def test_a_thin_sheet_runs_down_a_steep_slope(form):
     flow = solve(grid, drains=[outlet], recharge=1e-4, water_table=hf.WaterTable(form=form))
     depth = flow.head.ravel() - bottom
     assert_allclose(depth[50:150], 1e-3 * (count - np.arange(50, 150)) / 0.2, rtol=0.02)
+
+
+def test_water_is_perched_on_inactive_cells():
+    """Recharge runs off a shelf as a thin sheet, into dry cells and down to the aquifer beneath."""
+    grid, active = hf.Grid((3, 1, 3), 10.0, top=30.0, bottom=[0.0, 10.0, 20.0]), np.full((3, 1, 3), True)
+    active[1, 0, 1:] = False
+    outlet, table = hf.FixedHeadCells([(0, 0, 0)], 5.0), hf.WaterTable()
+    flow = solve(grid, active=active, fixed_heads=[outlet], recharge=0.001, water_table=table)
+    edge, inner = flow.head[2, 0, 1:] - 20
+    # A sheet conducts its depth, less the half millionth of the thickness that is rounded off.
+    assert (inner - 5e-6) * (inner - edge) == pytest.approx(0.1, rel=1e-5)
+    assert (edge - 5e-6) * (edge + 20 - flow.head[2, 0, 0]) == pytest.approx(0.2, rel=1e-5)

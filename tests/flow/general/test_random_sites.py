@@ -92,6 +92,12 @@ def sites(comm, count):
             river, table = hf.River([(0, 0, 0)], 3.0, 5.0, 2.0), hf.WaterTable(form=form)
             options = {"rivers": [river], "recharge": 0.01, "wells": [hf.Well((5, 5), -0.1)]}
             compare(comm, grid, [np.zeros(grid.shape)] * 3, options | {"water_table": table})
+    # Water that is perched on inactive cells, in columns that several ranks share.
+    grid = hf.Grid((3, 1, 12), 10.0, top=24.0, bottom=np.arange(12) * 2.0)
+    options = {"active": np.full(grid.shape, True), "fixed_heads": [hf.FixedHeadCells([(0, 0, 0)], 1.5)]}
+    options["active"][5, 0, 1:] = False
+    options |= {"recharge": 0.001, "water_table": hf.WaterTable()}
+    compare(comm, grid, [np.zeros(grid.shape)] * 3, options)
     grid = hf.Grid((6, 1, 1), 10.0, top=12.0, bottom=[0.0], comm=comm)
     options = {"fixed_heads": [hf.FixedHeadCells([(0, 0)], 5.0)], "wells": [hf.Well((55, 5), -100.0)]}
     with pytest.raises(hf.ConvergenceError, match=r"no steady state.*cell \([45], 0, 0\)"):
