@@ -23,7 +23,8 @@ def _point(context: click.Context, parameter: click.Parameter, text: str | None)
     show_default=True,
     metavar="KIND",
     help="Or one of field, maps, variogram, effective_conductivity, breakthrough, dispersivity, convergence, "
-    "capture, plume, risk, concentration, exceedance, observed_head, well_head, or one of [quantities]. "
+    "capture, plume, risk, concentration, exceedance, observed_head, observed_drawdown, well_head, "
+    "river_flow, or one of [quantities]. "
     "For a sweep, the name of a result. For a calibration, also misfit, fit, uncertainty or ensemble.",
 )
 @click.option("--realization", type=int, help="Whose field to draw. [default: the first that converged]")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -13,14 +14,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hpcfield import checks
-from hpcfield.errors import InputError
+from hpcfield.errors import InputError, InputWarning
 from hpcfield.fields.base import Field, Generator, StrategyName
 from hpcfield.fields.centres import block_points, holding_cells, inside, snapped
 from hpcfield.fields.frame import Frame
 from hpcfield.fields.selection import best_in_frame
+from hpcfield.fields.trend import Trended
 from hpcfield.fields.zone import Zone, block_from, coded_cells, joined, layer_cells, naming, values_in
 from hpcfield.grid import Grid
 from hpcfield.random import Stream
+
+_OUTLYING = 5.0  # standard deviations
 
 
 @dataclass(frozen=True, init=False, repr=False, eq=False)
@@ -130,6 +134,8 @@ class SiteGenerator(Generator):
                 continue
             with naming(zone.name):
                 rest = values[rows] - _known_in(zone, places[rows], cells[rows])
+                if zone.about is not None and mean == "known":
+                    _warn_of_outliers(zone, places[rows], rest, errors[rows])
                 own = zone.frame.points(places[rows])
                 own = snapped(zone.frame.grid, own) if _goes_point_by_point(zone) else own
                 tied = Conditioned(zone.generator, own, rest, error_variance=errors[rows], mean=mean)
@@ -294,3 +300,19 @@ def _goes_point_by_point(zone: Zone) -> bool:
     while hasattr(generator, "generator"):
         generator = generator.generator
     return generator.method in ("hybrid", "randomization")
+
+
+def _warn_of_outliers(zone: Zone, places: np.ndarray, rest: np.ndarray, errors: np.ndarray) -> None:
+    """A measurement in the wrong layer of a model would pull the field of all layers round it."""
+    model = zone.generator.model
+    if isinstance(zone.generator, Trended) or not 0 < model.variance < np.inf:
+        return
+    scores = np.abs(rest - model.mean) / np.sqrt(model.variance + errors)
+    if scores[worst := scores.argmax()] > _OUTLYING:
+        warnings.warn(
+            f"the measurement at {places[worst].tolist()} lies {scores[worst]:.3g} standard deviations from "
+            "the ln K that its cell varies about, and shifts the field all round it; check its layer, its "
+            "units and the variance",
+            InputWarning,
+            stacklevel=3,
+        )

@@ -82,7 +82,8 @@ def warn_of_dry_wells(network: SiteNetwork) -> None:
     if lost := [well for well, is_wet in pairs if well.rate and not is_wet]:
         more = f" (and so have {len(lost) - 1} more)" * (len(lost) > 1)
         warnings.warn(
-            f"the well at {lost[0].position} has run dry{more}, so its rate is left out; see well_flows",
+            f"the well at {lost[0].position} has run dry{more}, so its rate is left out; "
+            "see well_flows, or lost_pumping in a result file",
             AccuracyWarning,
             stacklevel=2,
         )

@@ -17,7 +17,7 @@ class ModflowK:
     def __init__(self, setup: Setup) -> None:
         assert setup.site.log_k is not None
         self._comm, (along_x, *others) = setup.grid.comm, setup.site.log_k
-        active = True if setup.active is None else setup.active
+        self._grid, active = setup.grid, True if setup.active is None else setup.active
         self.log_k = np.where(active, along_x, np.nan)
         ratios = [np.where(active, other - along_x, 0.0) for other in others]
         #: ln(K22/K) and ln(K33/K), or None for each that is 0 everywhere.
@@ -36,9 +36,12 @@ class ModflowK:
 
     def note(self, rule: str, mean: float, cells: np.ndarray | None, stated: bool) -> str:
         """What a field of this mean does to the model's K in some cells, with a warning if that is odd."""
-        known = self.log_k[np.isfinite(self.log_k) & (True if cells is None else cells)]
-        count, total = self._comm.sum(np.array([known.size, known.sum()]))
-        own = total / count if count else math.nan
+        used = np.isfinite(self.log_k) & (True if cells is None else cells)
+        weights = np.broadcast_to(self._grid.block_volumes(), used.shape)[
+            used
+        ]  # as in the result's field_mean
+        volume, total = self._comm.sum(np.array([weights.sum(), weights @ self.log_k[used]]))
+        own = total / volume if volume else math.nan
         kept = ", and keeps its anisotropy" * self.per_axis
         if rule == "vary":
             if abs(mean) > _FAR and abs(mean - own) < abs(mean):

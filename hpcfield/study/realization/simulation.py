@@ -16,6 +16,7 @@ from hpcfield.study.config.load import input_digests, plain
 from hpcfield.study.config.models import section
 from hpcfield.study.config.schema import Study
 from hpcfield.study.realization.outputs import Outcome, Output
+from hpcfield.study.realization.site_advice import advise, explaining_places
 from hpcfield.study.realization.stage import MAPPED_CELLS, Setup, Stage, block_bytes
 from hpcfield.study.results.averaged import with_quantities
 from hpcfield.study.results.schema import build_schema, with_site
@@ -74,7 +75,8 @@ class Simulation:
             kinds.pop("observations", None)
         setup.require_memory(block_bytes(grid) + max(kind.least_memory(grid) for kind in kinds.values()))
         self._kinds = kinds
-        self._build_stages(setup)
+        with explaining_places(setup):
+            self._build_stages(setup)
         with section("output"):
             chosen = self._select_outputs(save)
         setup.require_memory(self.memory(grid))
@@ -90,13 +92,14 @@ class Simulation:
             found |= {"modflow_origin": list(setup.site.origin), "modflow_rotation": setup.site.rotation}
         self.schema = build_schema(self.manifest, grid, coordinates, self._saved, self._mapped, found)
         if setup.at_site:
+            advise(setup)
             self.schema = with_site(self.schema, self.manifest["study"], setup.site)
         self.description = f"{' × '.join(map(str, grid.cells))} cells, {source.description}"
 
     def _build_stages(self, setup: Setup) -> None:
         for name, kind in self._kinds.items():
             if name not in setup.stages:
-                with section(name):
+                with section("modflow" if name == "flow" and self.study.modflow else name):
                     setup.stages[name] = kind(setup)
         self._setup, self.stages = setup, setup.stages
         self._stages: list[Stage] = list(setup.stages.values())
