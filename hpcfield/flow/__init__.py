@@ -1,1 +1,1 @@
-"""Steady Darcy flow: discretisation, boundaries, multigrid and block upscaling."""
+"""Darcy flow, steady or transient: discretisation, boundaries, multigrid and block upscaling."""
