@@ -19,6 +19,8 @@ from hpcfield.flow.problem import Problem, Side, sides_of
 from hpcfield.flow.sources import Source, at_cells, face_area
 from hpcfield.grid import AXES, Grid
 
+Readable = np.ndarray | Callable[[Any], Any]  # values over a block, or a function of an index into it
+
 
 class Rise(NamedTuple):
     """How much higher the head is on faces of given flux than in their cells, which are flat indices.
@@ -56,8 +58,8 @@ def in_medium(rises: tuple[Rise, ...], medium: Medium) -> tuple[Rise, ...]:
     return tuple(rise._replace(log_k=medium.log_k[rise.side.axis].take(rise.cells)) for rise in rises)
 
 
-def fetch(grid: Grid, cells: np.ndarray, read: np.ndarray | Callable[[Any], Any]) -> np.ndarray:
-    """On every rank, some cells' values: from a block, or from a function of an index. Collective."""
+def fetch(grid: Grid, cells: np.ndarray, read: Readable) -> np.ndarray:
+    """On every rank, some cells' values. Collective."""
     local = cells - [part.start for part in grid.block]
     own = ((local >= 0) & (local < grid.block_shape)).all(axis=-1)
     values = np.zeros(own.shape)
@@ -130,7 +132,7 @@ class Stencil:
         self._beyond = np.where(at_fixed, 0.5 * corners, distances * at_edge) * steps
         self._weights = np.where(corners, shares, 1 - shares).prod(axis=-1)
 
-    def heads(self, head: np.ndarray, edges: Edges, saturation: np.ndarray | None) -> np.ndarray:
+    def heads(self, head: Readable, edges: Edges, saturation: np.ndarray | None) -> np.ndarray:
         """Linear along each axis between the nodes. Sideways the lines follow the layers, as the flow does.
 
         A node behind a face of no fixed head, or in a cell that water cannot reach directly, has no weight.

@@ -14,7 +14,7 @@ from hpcfield.flow.general.case import Case as Case
 from hpcfield.flow.general.iteration import Iteration
 from hpcfield.flow.general.network import SiteNetwork
 from hpcfield.flow.general.steps import NewtonSteps, StandardSteps, Steps
-from hpcfield.flow.general.terms import StorageTerm, Stored
+from hpcfield.flow.general.terms import StorageLaw, Stored
 from hpcfield.flow.interpolation import Stencil
 from hpcfield.flow.problem import Problem
 from hpcfield.flow.result import Flow
@@ -94,11 +94,14 @@ class Equations:
 
     def converge(
         self,
-        storage: StorageTerm | None = None,
+        storage: StorageLaw | None = None,
         guess: np.ndarray | None = None,
         tolerance: float | None = None,
     ) -> int:
-        """Solve from the present heads, or from a `guess` of their change. Returns the iterations taken."""
+        """Solve from the present heads, and return the iterations taken.
+
+        A confined step may have a `guess` of its change, which becomes the array `change`.
+        """
         self._iterations, self._tolerance = 0, tolerance or self.problem.tolerance
         if storage is None:
             self._steady()
@@ -143,29 +146,27 @@ class Equations:
                 network.balance()
                 return
 
-    def _step(self, storage: StorageTerm, guess: np.ndarray | None) -> None:
+    def _step(self, storage: StorageLaw, guess: np.ndarray | None) -> None:
         network, self._given = self._network, True
         self._dry_at_start(stores=True)
         mark, stresses = network.mark() if self.problem.water_table else None, network.stresses
 
         def stored() -> Stored:
-            return *storage.terms(self.change), self.change
+            return storage(self.change)
 
-        self.change = network.change = np.zeros(stresses.free.shape)
         if guess is not None:
-            guess = np.where(stresses.free, guess, 0.0)
-            if self.problem.form == "standard":  # a guess must dry no cell
-                np.maximum(guess, (network.bottom - network.heads) / 2, out=guess, where=stresses.free)
+            guess.ravel()[stresses.idle] = 0.0
             network.add(guess.reshape(network.residual.shape))
+        self.change = network.change = np.zeros(stresses.free.shape) if guess is None else guess
         try:
-            self._iterate(stored, storage.linear)
+            self._iterate(stored)
         except ConvergenceError:
             if mark is None or not self._may_retry():
                 raise
             network.connect(stresses)
             network.restore(mark)
             self.change.fill(0.0)
-            self._iterate(stored, storage.linear, careful=True)
+            self._iterate(stored, careful=True)
         finally:
             network.change = None
 
@@ -184,7 +185,6 @@ class Equations:
     def _iterate(
         self,
         stored: Callable[[], Stored] | None = None,
-        linear: bool = True,
         attached: bool = False,
         careful: bool = False,
     ) -> None:
@@ -194,24 +194,21 @@ class Equations:
             steps: Steps = StandardSteps(network, careful, stores)
         else:
             steps = NewtonSteps(network, careful) if form else Steps(network)
-        iteration = Iteration(steps, stored, linear and not form, self._scale, self._iterations)
+        iteration = Iteration(steps, stored, self._scale, self._iterations)
         try:
             iteration.run(self._tolerance, attached and network.stresses.switching)
         finally:
             self._iterations = iteration.iterations
 
-    def residual(self, storage: StorageTerm | None, change: np.ndarray) -> np.ndarray:
-        """The net volume per time into each free cell, if the heads changed so. Nothing is solved.
+    def inflows(self) -> np.ndarray:
+        """The net volume per time into each free cell at the present heads, without storage.
 
-        The budget is then that of these heads, until the next `converge`.
+        The budget is then that of these flows, until the next `converge`.
         """
         self._dry_at_start(stores=True)
-        network, mark = self._network, self._network.mark()
-        change = np.where(network.stresses.free, change, 0.0)
-        network.add(change.reshape(network.residual.shape))
-        network.balance(None if storage is None else (*storage.terms(change), change))
-        network.restore(mark)
-        return network.residual.reshape(change.shape) * network.unit
+        network = self._network
+        network.balance()
+        return network.residual.reshape(network.heads.shape) * network.unit
 
     def heads(self) -> np.ndarray:
         """A copy of the block's heads, with NaN where cells are inactive or have dried."""
@@ -221,14 +218,17 @@ class Equations:
         return heads
 
     def head_at(self, stencil: Stencil) -> np.ndarray:
-        return stencil.heads(self.heads(), report.edges(self._network), report.saturations(self._network))
+        """The heads at a stencil's points, for which only its own cells are read."""
+        network, too_low = self._network, self._too_low
+
+        def read(cells: tuple[np.ndarray, ...]) -> np.ndarray:
+            wet = network.stresses.wet[cells] & (too_low is None or ~too_low[cells])
+            return np.where(wet, network.heads[cells] + network.datum, np.nan)
+
+        return stencil.heads(read, report.edges(network), report.saturations(network))
 
     def budget(self) -> dict[str, tuple[float, float]]:
         return report.budget(self._network)
 
     def river_flows(self) -> np.ndarray:
         return report.totals(self._network, report.exchanges(self._network).get("rivers", ()))
-
-    def flow(self) -> Flow:
-        """The result of the last `converge`."""
-        return report.flow(self._network, self._iterations, consume=False)

@@ -25,14 +25,12 @@ _UNKNOWN = SolveStatus(0, math.inf, math.inf)
 class Iteration:
     """One solve, from the heads that the network holds. It is collective.
 
-    `stored` gives the terms of storage, if there is any. `scale` is a range of heads. The problem is `linear`
-    if only rivers and drains can change its matrix. `iterations` counts on from those `spent` before.
+    `stored` gives the terms of storage, if there is any. `scale` is a range of heads. `iterations` counts on
+    from those `spent` before.
     """
 
-    def __init__(
-        self, steps: Steps, stored: Callable[[], Stored] | None, linear: bool, scale: float, spent: int
-    ) -> None:
-        self._steps, self._stored, self._linear, self._scale = steps, stored, linear, scale
+    def __init__(self, steps: Steps, stored: Callable[[], Stored] | None, scale: float, spent: int) -> None:
+        self._steps, self._stored, self._scale = steps, stored, scale
         self._network, self._problem = steps.network, steps.network.problem
         self._comm, self._noise, self.iterations = self._problem.grid.comm, 0.0, spent
         self._residuals: list[float] = []  # the squares before each step
@@ -67,10 +65,12 @@ class Iteration:
 
     def _balance(self, attached: bool) -> Balance:
         network, stored = self._network, self._stored() if self._stored else None
-        self._slope = stored and stored[1]
+        self._length = stored and stored.length
+        # A problem counts as linear if only rivers and drains can change its matrix.
+        self._linear = not self._problem.water_table and (stored is None or stored.released is None)
         if stored and not self._linear:  # storage then comes from whole heads, which are rounded
-            slopes = (stored[1] * (np.abs(network.heads) + abs(network.datum)))[network.stresses.free]
-            self._noise = self._comm.sum(dot(slopes, slopes)) * (1e-15 / network.unit) ** 2
+            volumes = (stored.capacity * (np.abs(network.heads) + abs(network.datum)))[network.stresses.free]
+            self._noise = self._comm.sum(dot(volumes, volumes)) * (1e-15 / stored.length / network.unit) ** 2
         return network.balance(stored, self._steps.lean, attached)
 
     def _estimate(self, balance: Balance, status: SolveStatus) -> SolveStatus:
@@ -106,9 +106,9 @@ class Iteration:
     def _linearise(self, settled: bool) -> None:
         """A linear problem keeps its set-up for as long as its matrix stays."""
         network, taken, attached = self._network, self._network.taken, self._network.terms.attached
-        same = taken is not None and taken[0] is self._slope and np.array_equal(taken[1], attached)
+        same = taken is not None and taken[0] == self._length and np.array_equal(taken[1], attached)
         if not self._linear or self._comm.any(not same):
-            network.taken = (self._slope, attached) if self._linear else None
+            network.taken = (self._length, attached) if self._linear else None
             network.linearise(self._steps.similar and settled)
 
     def _reduction(self, balance: Balance, settled: bool) -> float:

@@ -9,6 +9,7 @@ import numpy as np
 
 from hpcfield.flow.linear.system import Shape
 from hpcfield.flow.water_table import ROUNDED
+from hpcfield.jit import vector_math
 from hpcfield.jit.decorators import kernel
 from hpcfield.jit.pointers import Pointer, at
 
@@ -153,35 +154,30 @@ def add_leaks(
 def add_loads(
     free: np.ndarray,
     loads: np.ndarray,
-    released: np.ndarray,
+    storage: np.ndarray,
     changes: np.ndarray,
     factor: float,
+    linear: bool,
     inflows: np.ndarray,
     sums: np.ndarray,
 ) -> None:
-    """Finish the inflows of free cells, with a factor times any storage, and make the others zero.
+    """Finish the inflows of free cells, and make the others zero. One pass serves all terms and sums.
 
+    A cell gains a factor times any `storage`, and if that is `linear`, times its change of head too.
     `sums` gain as in `add_leaks`. Then come the inflows' squares and total, and storage's total and sizes.
     """
-    is_free, load, given, change, inflow = (
-        at(free, 0),
-        at(loads, 0),
-        at(released, 0),
-        at(changes, 0),
-        at(inflows, 0),
-    )
+    vector_math.use_wide_vectors()
+    is_free, load, inflow = at(free, 0), at(loads, 0), at(inflows, 0)
+    given, change, stores = at(storage, 0), at(changes, 0), storage.size > 0
     squares = energy = moved = left = net = stored = 0.0
-    for i in range(released.size):
-        rate = factor * given[i] if is_free[i] else 0.0
-        inflow[i] += rate
-        squares, energy, moved, stored = (
-            squares + rate * rate,
-            energy - rate * change[i],
-            moved + abs(rate),
-            stored + rate,
-        )
     for i in range(loads.size):
-        inflow[i] = total = inflow[i] + load[i] if is_free[i] else 0.0
+        total, counts = inflow[i] + load[i], is_free[i] != 0
+        if stores:
+            rate = factor * given[i] * (change[i] if linear else 1.0)
+            rate = rate if counts else 0.0
+            total, squares, energy = total + rate, squares + rate * rate, energy - rate * change[i]
+            moved, stored = moved + abs(rate), stored + rate
+        inflow[i] = total = total if counts else 0.0
         left, net = left + total * total, net + total
     sums[0], sums[1], sums[2] = sums[0] + squares, sums[1] + abs(energy), sums[2] + moved
     sums[3], sums[4], sums[5], sums[6] = left, net, stored, moved

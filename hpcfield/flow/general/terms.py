@@ -1,6 +1,7 @@
 """All that enters and leaves the cells of a site other than through their faces, at the present heads."""
 
-from typing import Protocol
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,16 +16,21 @@ from hpcfield.flow.sources import Source
 DETACHED = 1e-9  # the slope left to a river above the water, or an idle drain, lest nothing hold the heads
 _NONE = np.zeros(0)
 
-Stored = tuple[np.ndarray, np.ndarray, np.ndarray]  # the terms of storage, and the change that gave them
+
+class Stored(NamedTuple):
+    """What a `change` of head in a step of some `length` does to the water in each cell of the block.
+
+    `released` is the volume that the cell gives up, and `capacity` minus its derivative by the head. Where
+    storage is linear, `released` is None, and all steps have the same capacity.
+    """
+
+    change: np.ndarray
+    length: float
+    capacity: np.ndarray
+    released: np.ndarray | None = None
 
 
-class StorageTerm(Protocol):
-    """Water that cells release as their heads change. It is `linear` if its slope stays the same."""
-
-    linear: bool
-
-    def terms(self, change: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For each cell of the block, the volume per time that it gains, and minus its derivative."""
+StorageLaw = Callable[[np.ndarray], Stored]  # of one step, for any change of head
 
 
 class CellTerms:
@@ -75,18 +81,28 @@ class CellTerms:
             self._pumped = depths**2 * (3 - 2 * depths)
             np.add.at(inflows, self._pumps.cells, rates := self._pumps.rates * self._pumped)
             sums[:3] += dot(rates, rates), 0.0, -rates.sum()
-        released, change = (_NONE, _NONE) if stored is None else (np.ravel(stored[0]), stored[2].ravel())
-        add_loads(
-            stresses.free.ravel().view(np.uint8), self.load, released, change, 1 / self._unit, inflows, sums
-        )
+        free = stresses.free.ravel().view(np.uint8)
+        add_loads(free, self.load, *self._storage_terms(), inflows, sums)
         sums[:3] += self._given
         net, moved = sums[5:] * self._unit
         self.storage = None if stored is None else (max(moved + net, 0.0) / 2, max(moved - net, 0.0) / 2)
 
+    def _storage_terms(self) -> tuple[np.ndarray, np.ndarray, float, bool]:
+        """As `add_loads` takes them."""
+        if self._stored is None:
+            return _NONE, _NONE, 0.0, False
+        change, length, capacity, released = self._stored
+        if released is None:
+            return capacity.ravel(), change.ravel(), -1 / (length * self._unit), True
+        return released.ravel(), change.ravel(), 1 / (length * self._unit), False
+
     def slopes(self) -> np.ndarray:
         """Minus the derivative of each cell's inflow by its head."""
-        stresses, full = self._stresses, self._conductances
-        slopes = np.zeros(self.load.size) if self._stored is None else np.ravel(self._stored[1]) / self._unit
+        stresses, full, stored = self._stresses, self._conductances, self._stored
+        if stored is None:
+            slopes = np.zeros(self.load.size)
+        else:
+            slopes = stored.capacity.ravel() * (1 / (stored.length * self._unit))
         slopes[stresses.idle] = 0.0
         np.add.at(
             slopes, stresses.leaks.cells, np.where(self.attached, full, DETACHED * np.minimum(full, 1.0))

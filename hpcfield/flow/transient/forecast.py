@@ -2,13 +2,14 @@
 
 import numpy as np
 
+from hpcfield.jit import vector_math
 from hpcfield.jit.decorators import kernel
 from hpcfield.jit.pointers import at
 from hpcfield.parallel.mpi.communicator import Communicator
 
 KEPT = 8  # changes
 _FAINTEST = 1e-15  # of the largest eigenvalue: a direction below it is rounding
-_CHUNK = 512  # cells, whose values stay in the cache while each kept change passes them
+_CHUNK = 4096  # cells, whose values stay in the cache while each kept change passes them
 
 
 @kernel(bare=True, reorder=True)
@@ -20,6 +21,7 @@ def _note(
     The rows of `sums` get each change's products with that inflow and with the volumes stored, and then the
     new change's product with the old inflow.
     """
+    vector_math.use_wide_vectors()
     held, size = changes.shape
     for first in range(0, size, _CHUNK):
         change, capacity, imbalance = at(step[0], first), at(step[1], first), at(step[2], first)
@@ -40,6 +42,7 @@ def _note(
 
 @kernel(bare=True)
 def _combine(changes: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
+    vector_math.use_wide_vectors()
     held, size = changes.shape
     for first in range(0, size, _CHUNK):
         count, total = min(_CHUNK, size - first), at(out, first)

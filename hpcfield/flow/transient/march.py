@@ -68,16 +68,15 @@ class March:
     def _transient(self, period: Period) -> Iterator[int]:
         equations, capacities = self.equations, self._capacities
         assert capacities is not None
-        inflow = equations.residual(None, np.zeros(capacities.elastic.shape))
+        inflow = equations.inflows()
         self._upset = max(self._upset, self._comm.sum(float(np.abs(inflow).sum())))
         passing = sum(map(sum, equations.budget().values())) / 2
         share = SLACK * self._upset / passing if passing else 1.0
         tolerance = self._tolerance * min(max(share, TIGHTEST), 1.0)
         if capacities.convertible is not None:
             for length in period.step_lengths:
-                yield equations.converge(
-                    WaterTableRelease(capacities, equations.heads(), length), None, tolerance
-                )
+                release = WaterTableRelease(capacities, equations.heads(), length)
+                yield equations.converge(release, tolerance=tolerance)
             return
         forecast = None
         if period.steps > 1 and not equations.problem.water_table:

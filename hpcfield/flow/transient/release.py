@@ -7,25 +7,13 @@ import numpy as np
 
 from hpcfield import checks
 from hpcfield.errors import InputError
+from hpcfield.flow.general.terms import StorageLaw, Stored
 from hpcfield.flow.maps import first_true, part_of
 from hpcfield.flow.problem import Problem
 from hpcfield.flow.transient.storage import Storage
 from hpcfield.labels import oriented
 
 DRY_SLOPE = 1e-9  # the share of its yield that a dry cell shows the linear solver, so that it can fill again
-
-
-class LinearRelease:
-    """A StorageTerm of confined cells."""
-
-    linear = True
-
-    def __init__(self, slope: np.ndarray) -> None:
-        self._slope = slope
-
-    def terms(self, change: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        inflow = self._slope * change
-        return np.negative(inflow, out=inflow), self._slope
 
 
 class Capacities:
@@ -38,7 +26,7 @@ class Capacities:
         if not isinstance(storage, Storage):
             raise InputError(f"a period that is not steady needs a Storage, not {storage!r:.80}")
         self._grid = grid = problem.grid
-        self.confined_only, self._last = storage.confined_only, (math.nan, LinearRelease(np.zeros(0)))
+        self.confined_only = storage.confined_only
         active = np.full(grid.block_shape, True) if problem.active is None else problem.active
         area = math.prod(map(grid.block_widths, range(min(grid.dim, 2))))
         with grid.comm.agree_on_errors():
@@ -77,26 +65,21 @@ class Capacities:
             )
         return values
 
-    def confined(self, length: float) -> LinearRelease:
-        """Equal steps get the very same term, so that the linear solver keeps its set-up."""
-        if length != self._last[0]:
-            self._last = length, LinearRelease(self.elastic / length)
-        return self._last[1]
+    def confined(self, length: float) -> StorageLaw:
+        return lambda change: Stored(change, length, self.elastic)
 
 
 class WaterTableRelease:
-    """A StorageTerm for a step that starts from some heads.
+    """The StorageLaw of a step that starts from some heads.
 
     A change of head is cut into its parts within the cell and above it. No two heads are subtracted, so a
     change that is far smaller than the heads keeps its digits.
     """
 
-    linear = False
-
     def __init__(self, capacities: Capacities, heads: np.ndarray, length: float) -> None:
         assert capacities.convertible is not None
         self._thickness, self._confined_only = capacities.thickness, capacities.confined_only
-        self._elastic, self._drained = capacities.elastic / length, capacities.drained / length
+        self._elastic, self._drained, self._length = capacities.elastic, capacities.drained, length
         # The changes that would bring the head to the bottom and to the top. Other cells are always full.
         self._to_bottom = np.where(
             capacities.convertible & np.isfinite(heads), capacities.bottom - heads, -1e150
@@ -105,7 +88,7 @@ class WaterTableRelease:
         self._inside, self._above = np.clip(0.0, self._to_bottom, self._to_top), np.maximum(0.0, self._to_top)
         self._depth = np.clip(-self._to_bottom, 0.0, self._thickness)
 
-    def terms(self, change: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def __call__(self, change: np.ndarray) -> Stored:
         risen = np.clip(change, self._to_bottom, self._to_top) - self._inside
         compressed, full = np.maximum(change, self._to_top) - self._above, change > self._to_top
         if self._confined_only:
@@ -114,6 +97,5 @@ class WaterTableRelease:
             compressed += risen * (self._depth + risen / 2) / self._thickness
             wetness = np.where(full, 1.0, (self._depth + risen) / self._thickness)
         draining = np.where(change < self._to_bottom, DRY_SLOPE, ~full)
-        return -(
-            self._drained * risen + self._elastic * compressed
-        ), self._drained * draining + self._elastic * wetness
+        capacity = self._drained * draining + self._elastic * wetness
+        return Stored(change, self._length, capacity, -(self._drained * risen + self._elastic * compressed))
