@@ -210,7 +210,7 @@ class Grid:
         """The shape of an array over the whole grid, [z, y, x]."""
         return self.cells[::-1]
 
-    @property
+    @cached_property
     def lengths(self) -> tuple[float, ...]:
         """The sides of the smallest box that holds the domain, (x, y, z)."""
         along: Any = zip(self.cells, self._geometry.steps, self._geometry.faces, self.origin, strict=True)

@@ -14,7 +14,7 @@ from hpcfield.flow.boundaries import Boundary, FixedFlux, FixedHead, Well
 from hpcfield.flow.listed import Listed, checked_lists
 from hpcfield.flow.maps import Values, block_of, first_true, part_of
 from hpcfield.flow.water_table import WaterTable
-from hpcfield.flow.well_checks import checked_wells
+from hpcfield.flow.well_checks import checked_wells, shape_of
 from hpcfield.grid import AXES, Grid
 
 TOLERANCES = 1e-13, 1e-2
@@ -54,6 +54,7 @@ class Problem:
     Where a gradient alone drives the flow (`permeameter`), `heads` are those of a unit gradient. Beside
     inactive cells, `heads` may be NaN. `head_range` is the lowest and highest of the rest and of the levels
     in `listed`, on all ranks. It is `anchored` if there are any. `convertible` goes with `water_table`.
+    `screens` has the cells of each well that has been placed, by its `shape_of`.
     """
 
     grid: Grid
@@ -66,6 +67,7 @@ class Problem:
     fluxes: dict[Side, Values]
     recharge: Values | None
     wells: tuple[Well, ...]
+    screens: dict[tuple, Any]
     active: np.ndarray | None
     vertical_ratio: float
     tolerance: float
@@ -236,13 +238,18 @@ def pose(
     tolerance: Any,
     max_iterations: Any,
     water_table: Any = None,
+    like: Problem | None = None,
     **stresses: Any,
 ) -> Problem:
-    """Check the options of a FlowSolver; `active` is checked already. Collective."""
+    """Check the options of a FlowSolver; `active` is checked already. Collective.
+
+    Wells are slow to check and to place. Those of a problem `like` it, with the same cells, are taken over.
+    """
+    known = like.screens if like else {}
     with grid.comm.agree_on_errors():
         _require_thickness(grid, active)
         axis = grid.dim - 1 - AXES.index(checks.choice("direction", direction, AXES[: grid.dim]))
-        named, wells = _named_sides(grid, boundaries), checked_wells(grid, wells)
+        named, wells = _named_sides(grid, boundaries), checked_wells(grid, wells, known)
         periodic = _periodic_axes(grid, axis, sides, named)
         heads, fluxes = _on_sides(grid, named, active)
         listed = checked_lists(grid, stresses, active)
@@ -264,6 +271,7 @@ def pose(
         tolerance = within("tolerance", tolerance, *TOLERANCES)
         max_iterations = checks.integer("max_iterations", max_iterations, 1, 10**9)
     head_range = _head_range(grid, heads, listed)
+    placed = known.keys() & map(shape_of, wells) if like and like.periodic == periodic else ()
     return Problem(
         grid=grid,
         gradient=gradient,
@@ -275,6 +283,7 @@ def pose(
         fluxes=fluxes,
         recharge=recharge,
         wells=wells,
+        screens={shape: known[shape] for shape in placed},
         active=active,
         vertical_ratio=vertical_ratio,
         tolerance=tolerance,

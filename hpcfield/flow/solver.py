@@ -131,7 +131,7 @@ class FlowSolver:
             "tolerance": tolerance,
             "max_iterations": max_iterations,
         }
-        problem = pose(grid, **self._options)
+        problem = self._first_problem()
         # Copies, so that later changes to the caller's objects have no effect.
         self._options.update(
             boundaries=dict(boundaries or {}), recharge=problem.recharge, wells=problem.wells
@@ -162,7 +162,7 @@ class FlowSolver:
         field = medium(self.grid, log_k, self._case.problem.active)
         copies = [block.copy() for block in field.log_k[: None if field.by_axis else 1]]
         self._medium = field._replace(log_k=tuple(copies * (1 if field.by_axis else self.grid.dim)))
-        self._fill(self._medium, self._case)
+        self._equations_for(self._case).fill(self._medium)
 
     def solve(
         self,
@@ -209,7 +209,7 @@ class FlowSolver:
         }
         case = self._changed(wells=wells, recharge=recharge, boundaries=boundaries, **lists)
         if isinstance(case, BoxCase) != isinstance(self._equations, BoxEquations):
-            self._fill(self._medium, case)
+            self._equations_for(case).fill(self._medium)
         return self._solve(case, self._medium, initial_head, last=False)
 
     def solve_once(
@@ -234,20 +234,23 @@ class FlowSolver:
         self._medium = None
         return self._solve(self._case, self._filled_with(log_k), initial_head, last=True)
 
+    def _first_problem(self) -> Problem:
+        return pose(self.grid, **self._options)
+
     def _filled_with(self, log_k: Any) -> Medium:
         field = medium(self.grid, log_k, self._case.problem.active)
-        self._fill(field, self._case)
+        self._equations_for(self._case).fill(field)
         return field
 
-    def _fill(self, field: Medium, case: Any) -> None:
-        """Make the conductances, in the kind of equations that a case needs."""
+    def _equations_for(self, case: Any) -> Any:
+        """The solver's equations, made anew if a case needs the other kind."""
         if isinstance(case, BoxCase):
             kind: Any = BoxEquations
         else:
             from hpcfield.flow.general.equations import Equations as kind
         if not isinstance(self._equations, kind):
             self._equations = kind(case)
-        self._equations.fill(field)
+        return self._equations
 
     def _case_of(self, problem: Problem, may_be_still: bool) -> Any:
         if problem.is_box:
@@ -268,7 +271,7 @@ class FlowSolver:
             return own
         if isinstance(changes.get("boundaries"), Mapping):
             changes["boundaries"] = {**self._options["boundaries"], **changes["boundaries"]}
-        problem = pose(self.grid, **self._options | changes)
+        problem = pose(self.grid, like=own.problem, **self._options | changes)
         if (set(problem.heads), problem.periodic) != (set(own.problem.heads), own.problem.periodic):
             raise InputError(
                 "a solve cannot change which faces have fixed heads or are periodic; make another FlowSolver"

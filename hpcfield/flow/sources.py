@@ -65,8 +65,10 @@ def _through_side(problem: Problem, side: Side, taking: np.ndarray | None) -> tu
 
 def _with_ghosts(grid: Grid, flags: np.ndarray) -> np.ndarray:
     """Flags of the cell under each face across z."""
-    padded = np.pad(flags, 1)
-    exchange_halo(grid.comm, grid.partition, padded, (False,) * 3)
+    padded = np.zeros(np.add(flags.shape, 2), bool)
+    padded[1:-1, 1:-1, 1:-1] = flags
+    if grid.comm.size > 1:
+        exchange_halo(grid.comm, grid.partition, padded, (False,) * 3)
     return padded[:-1, 1:-1, 1:-1]
 
 

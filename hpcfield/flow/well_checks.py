@@ -1,7 +1,7 @@
 """Whether wells fit a grid."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from typing import Any
 
 from hpcfield import checks
@@ -10,11 +10,17 @@ from hpcfield.flow.boundaries import Well
 from hpcfield.grid import AXES, Grid
 
 
-def checked_wells(grid: Grid, wells: Any) -> tuple[Well, ...]:
+def shape_of(well: Well) -> tuple:
+    """All about a well but its rate."""
+    return well.position, well.screen, well.radius
+
+
+def checked_wells(grid: Grid, wells: Any, known: Container[tuple]) -> tuple[Well, ...]:
+    """The `known` shapes have been checked on this grid."""
     wells = checks.plain(wells)
     if not isinstance(wells, Sequence) or not all(isinstance(well, Well) for well in wells):
         raise InputError(f"wells must be a list of Well, not {wells!r}")
-    for well in wells:
+    for well in (well for well in wells if shape_of(well) not in known):
         count = len(well.position)
         if count != grid.dim and (count, grid.dim) != (2, 3):
             raise InputError(

@@ -11,6 +11,7 @@ from hpcfield.flow.boundaries import Well
 from hpcfield.flow.conductivity import Medium
 from hpcfield.flow.problem import Problem
 from hpcfield.flow.sources import Source
+from hpcfield.flow.well_checks import shape_of
 from hpcfield.geometry import count_cells
 
 
@@ -82,7 +83,10 @@ def _screen(problem: Problem, well: Well) -> Screen:
 
 def screens_of(problem: Problem) -> list[Screen]:
     """Where the wells are open. Collective."""
-    return [_screen(problem, well) for well in problem.wells]
+    for well in problem.wells:
+        if shape_of(well) not in problem.screens:
+            problem.screens[shape_of(well)] = _screen(problem, well)
+    return [problem.screens[shape_of(well)] for well in problem.wells]
 
 
 def share_rates(problem: Problem, screens: list[Screen], medium: Medium | None) -> tuple[Source, ...]:

@@ -9,6 +9,7 @@ from hpcfield.flow.site import Site
 from hpcfield.flow.solve import flow_memory
 from hpcfield.flow.solver import FlowSolver
 from hpcfield.flow.stresses import KINDS
+from hpcfield.flow.varied import VariedSolver
 from hpcfield.grid import AXES, Grid
 from hpcfield.parallel.decomposition.partition import Partition, box_shape
 from hpcfield.study.realization.outputs import Coordinate, Outcome, Output
@@ -122,7 +123,10 @@ class FlowStage(Stage):
         radii = [well.radius for well in options["wells"] if well.radius and well.rate]
         if radii and (subgrid := setup.stages["field"].source.subgrid):
             report_skin(setup, subgrid, min(radii))
-        self.solver = FlowSolver(self.grid, **options)
+        first = setup.first_stages.get("flow")
+        self.solver: FlowSolver = (
+            VariedSolver(first.solver, **options) if first else FlowSolver(self.grid, **options)
+        )
         self.solver.check()
 
     def coordinates(self) -> Iterator[Coordinate]:

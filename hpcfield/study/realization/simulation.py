@@ -109,7 +109,7 @@ class Simulation:
         other, setup = copy.copy(self), copy.copy(self._setup)
         other.study = setup.study = study
         setup.world, setup.notes, setup.stages = setup.world and self.grid.comm, [], dict(kept)
-        setup.attributes, setup.reports = {}, False
+        setup.attributes, setup.reports, setup.first_stages = {}, False, self.stages
         if "flow" not in kept:
             vars(setup).pop("site", None)
         other._build_stages(setup)

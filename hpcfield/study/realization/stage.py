@@ -36,6 +36,7 @@ class Setup:
     wanted: set[str]  # `output.save`, and whatever a later stage asks of an earlier one
     notes: list[str]  # for the user to read before the run
     stages: dict[str, Any] = field(default_factory=dict)  # those built so far, by section
+    first_stages: dict[str, Any] = field(default_factory=dict)  # those of the study that this one varies
     attributes: dict[str, Any] = field(default_factory=dict)  # more for the result file
     loaded: dict[str, Any] = field(default_factory=dict)  # by section: read once, whatever keys are drawn
     reports: bool = True  # False if the notes and attributes are not read, and so are not worth any work

@@ -8,6 +8,8 @@ from scipy import stats
 
 import hpcfield as hf
 from hpcfield import InputError
+from hpcfield.flow import wells
+from hpcfield.flow.general.network import SiteNetwork
 from hpcfield.parallel.mpi.communicator import Communicator
 from hpcfield.study.realization import uncertain
 from hpcfield.study.realization.field_sources import GeneratedFields
@@ -63,6 +65,40 @@ def test_a_realization_is_that_of_the_plain_study_with_its_values(field, laws, g
     assert len(made) == 2 * generators
     drawn = {key: float(found.pop("uncertain_" + key.replace(".", "_"))) for key in laws}
     assert_same(found, values_of(built(study, drawn).run(3)), 1e-8)
+
+
+@pytest.mark.parametrize("form", [False, "newton", "standard"])
+@pytest.mark.parametrize(
+    ("key", "ends", "networks", "screens"),
+    [
+        ("flow.recharge", [1e-4, 1e-3], 1, 0),
+        ("flow.wells.0.rate", [-9.0, -1.0], 1, 0),
+        ("flow.rivers.0.conductance", [5.0, 50.0], 1, 0),
+        ("flow.fixed_heads.0.head", [8.0, 9.0], 3, 0),
+        ("flow.vertical_ratio", [0.1, 1.0], 3, 0),
+        ("flow.wells.0.position.0", [12.0, 48.0], 1, 3),
+    ],
+)
+def test_realizations_at_a_site_share_what_their_draws_leave(form, key, ends, networks, screens, monkeypatch):
+    flow = {
+        "water_table": form,
+        "recharge": 5e-4,
+        "wells": [{"position": [35.0, 25.0], "rate": -2.0}],
+        "rivers": [{"cells": [[5, 1, 1]], "stage": 10.0, "conductance": 20.0, "bottom": 9.0}],
+        "fixed_heads": [{"cells": [[0, 2, 0]], "head": 8.5}],
+    }
+    grid = {"cells": [6, 4, 2], "spacing": 10.0, "top": 12.0, "bottom": [0.0, 5.0]}
+    study = {"grid": grid, "field": {"model": "exponential", "scale": 20.0}, "flow": flow}
+    study["output"] = {"save": ["head"]}
+    task, made = built(study | {"uncertain": {key: {"uniform": ends}}}), []
+    for owner, name in (SiteNetwork, "__init__"), (wells, "_screen"):
+        usual = getattr(owner, name)
+        monkeypatch.setattr(owner, name, lambda *given, f=usual, n=name: made.append(n) or f(*given))
+    records = [values_of(task.run(realization)) for realization in range(3)]
+    assert (made.count("__init__"), made.count("_screen")) == (networks, screens)
+    for realization, found in enumerate(records):
+        drawn = {key: float(found.pop("uncertain_" + key.replace(".", "_")))}
+        assert_same(found, values_of(built(study, drawn).run(realization)))
 
 
 def test_measurements_stay_honoured(tmp_path):
