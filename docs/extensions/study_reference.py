@@ -12,7 +12,10 @@ from typing import Any
 
 import hpcfield
 from hpcfield.fields.registry import GENERATORS
-from hpcfield.study.config import models, schema
+from hpcfield.study.config import models
+from hpcfield.study.config.sections.field import FIELD_KEYS
+from hpcfield.study.config.sections.flow import CellsSection
+from hpcfield.study.config.validation import sections
 from hpcfield.study.realization.simulation import all_outputs
 
 PAGES = [Path(__file__).parents[1] / "reference" / name for name in ("study.md", "results.md")]
@@ -27,10 +30,10 @@ def _code(words: Iterable[str]) -> str:
 
 def _keys(path: str) -> Rows:
     yield "key", "default", "meaning"
-    kind = schema.CellsSection if path == "cells" else schema.sections()[path]
-    shared = schema.CellsSection.model_fields if schema.CellsSection in kind.__mro__[1:] else ()
+    kind = CellsSection if path == "cells" else sections()[path]
+    shared = CellsSection.model_fields if CellsSection in kind.__mro__[1:] else ()
     for name, field in ((name, field) for name, field in kind.model_fields.items() if name not in shared):
-        if path or not (name in schema.sections() or name == "field"):
+        if path or not (name in sections() or name == "field"):
             default = field.default
             shown = "required" if field.is_required() else "" if default in (None, []) else None
             yield f"`{name}`", f"`{json.dumps(default)}`" if shown is None else shown, str(field.description)
@@ -38,7 +41,7 @@ def _keys(path: str) -> Rows:
 
 def _field() -> Rows:
     yield "key", "meaning"
-    yield from ((f"`{name}`", meaning) for name, meaning in schema.FIELD_KEYS.items())
+    yield from ((f"`{name}`", meaning) for name, meaning in FIELD_KEYS.items())
 
 
 def _classes(key: str, kinds: dict[str, Any], given: str) -> Rows:

@@ -19,7 +19,7 @@ from hpcfield.io.read.coordinates import missing_coordinates, report_doubtful_co
 from hpcfield.io.read.quantity import is_missing, refuse
 from hpcfield.io.read.table import complete_rows, report_unlabelled_summary
 from hpcfield.study.calibration.variables import QUANTITIES
-from hpcfield.study.config.schema import CalibrationSection, DataSection
+from hpcfield.study.config.sections.calibration import CalibrationSection, DataSection
 
 DRAWDOWN, RIVER_FLOW = QUANTITIES.index("drawdown"), QUANTITIES.index("river_flow")
 

@@ -10,7 +10,8 @@ from hpcfield.errors import InputError
 from hpcfield.flow.stresses import KINDS
 from hpcfield.grid import Grid
 from hpcfield.study.config.models import Table
-from hpcfield.study.config.schema import FlowSection, Section
+from hpcfield.study.config.sections.base import Section
+from hpcfield.study.config.sections.flow import FlowSection
 from hpcfield.study.config.stress_cells import stress_of
 
 

@@ -28,7 +28,7 @@ def _value(leaves: Mapping[str, Any], key: str) -> Any:
     if key in leaves:
         return leaves[key]
     from hpcfield.study.config.models import table_defaults
-    from hpcfield.study.config.schema import sections
+    from hpcfield.study.config.validation import sections
 
     table, _, name = key.rpartition(".")
     if table and table not in leaves:

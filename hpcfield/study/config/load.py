@@ -19,7 +19,8 @@ from hpcfield.grid import AXES, Grid
 from hpcfield.io.text.decode import file_size, read_text
 from hpcfield.study.config import limits, toml_repairs, variations
 from hpcfield.study.config.grid import grid_of
-from hpcfield.study.config.schema import Study, validated
+from hpcfield.study.config.schema import Study
+from hpcfield.study.config.validation import validated
 from hpcfield.study.kinds.table import section_of
 
 _TABLE_KEYS = re.compile(

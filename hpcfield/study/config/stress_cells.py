@@ -12,7 +12,7 @@ from hpcfield.flow.stresses import KINDS
 from hpcfield.grid import AXES, Grid
 from hpcfield.study.config.inputs import place_columns
 from hpcfield.study.config.models import keys_of
-from hpcfield.study.config.schema import CellsSection
+from hpcfield.study.config.sections.flow import CellsSection
 
 _TABLE_OPTIONS = ("format", "delimiter", "decimal", "encoding", "sheet")
 _COUNTED_AS_MODFLOW = {"row", "layer", "lay"}

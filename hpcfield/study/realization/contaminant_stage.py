@@ -9,7 +9,7 @@ from hpcfield.analysis.moments import HELD_TERMS
 from hpcfield.errors import InputError
 from hpcfield.grid import Grid
 from hpcfield.random import Stream
-from hpcfield.study.config.schema import CONCENTRATION_TIMES
+from hpcfield.study.config.sections.transport import CONCENTRATION_TIMES
 from hpcfield.study.realization.outputs import YES_OR_NO, Coordinate, Outcome, Output
 from hpcfield.study.realization.stage import Setup, Stage, block_bytes
 from hpcfield.transport.contaminant import LastingSource

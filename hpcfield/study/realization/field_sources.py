@@ -15,7 +15,7 @@ from hpcfield.fields.site import SiteGenerator, of_zones, unit_counts, zones_of
 from hpcfield.fields.zone import naming
 from hpcfield.grid import AXES, Grid
 from hpcfield.study.config.models import Table, call, keys_of, require_known, section
-from hpcfield.study.config.schema import ConditioningSection
+from hpcfield.study.config.sections.field import ConditioningSection
 from hpcfield.study.realization.field_generator import PartGenerator, UnusableField, is_light
 from hpcfield.study.realization.field_tables import Part, joined_table, modflow_rule, parts_of
 from hpcfield.study.realization.modflow_k import ModflowK

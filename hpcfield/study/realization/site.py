@@ -14,7 +14,8 @@ from hpcfield.flow.stresses import KINDS
 from hpcfield.grid import Grid
 from hpcfield.study.config.inputs import read_face, read_map
 from hpcfield.study.config.models import call, require_known, section
-from hpcfield.study.config.schema import FlowSection, Study
+from hpcfield.study.config.schema import Study
+from hpcfield.study.config.sections.flow import FlowSection
 from hpcfield.study.config.stress_cells import stress_of
 
 _CONDITIONS = {"head": "FixedHead", "flux": "FixedFlux"}

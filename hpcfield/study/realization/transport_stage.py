@@ -13,7 +13,7 @@ from hpcfield.grid import Grid
 from hpcfield.random import Stream
 from hpcfield.study.config.inputs import listed_points
 from hpcfield.study.config.models import Table
-from hpcfield.study.config.schema import TransportSection
+from hpcfield.study.config.sections.transport import TransportSection
 from hpcfield.study.realization.capture_outputs import CAPTURE_TIMES, EXIT_OUTPUTS, SINK_KEYS, ZONE_OUTPUTS
 from hpcfield.study.realization.outputs import YES_OR_NO, Coordinate, Outcome, Output, flags
 from hpcfield.study.realization.stage import Setup, Stage, block_bytes, read_map

@@ -5,7 +5,7 @@ import pytest
 
 import hpcfield as hf
 from hpcfield.study.calibration.data import read_data
-from hpcfield.study.config.schema import CalibrationSection
+from hpcfield.study.config.sections.calibration import CalibrationSection
 
 
 def test_a_spreadsheets_tables_give_the_right_values_and_lines(tmp_path):

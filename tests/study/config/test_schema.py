@@ -1,6 +1,6 @@
 import runpy
 
-from hpcfield.study.config.schema import sections
+from hpcfield.study.config.validation import sections
 from hpcfield.study.realization.simulation import all_outputs
 from tests.support import ROOT
 
