@@ -12,7 +12,8 @@ from typing import TYPE_CHECKING, Any
 from hpcfield.errors import InputError
 from hpcfield.io.result.reader import Result
 from hpcfield.io.result.schema import Schema
-from hpcfield.study.config.load import load_study, with_digests
+from hpcfield.study.config.files import with_digests
+from hpcfield.study.config.load import load_study
 from hpcfield.study.config.models import section
 from hpcfield.study.config.schema import Study
 from hpcfield.study.config.variations import cases_of

@@ -11,10 +11,11 @@ from hpcfield.errors import InputError
 from hpcfield.grid import Grid
 from hpcfield.parallel.mpi.communicator import Communicator
 from hpcfield.study.config.differences import with_rules
+from hpcfield.study.config.files import input_digests
 from hpcfield.study.config.grid import grid_of, resolved
-from hpcfield.study.config.load import input_digests, plain
 from hpcfield.study.config.models import section
 from hpcfield.study.config.schema import Study
+from hpcfield.study.config.tables import plain_copy
 from hpcfield.study.realization.outputs import Outcome, Output
 from hpcfield.study.realization.site_advice import advise, explaining_places
 from hpcfield.study.realization.stage import MAPPED_CELLS, Setup, Stage, block_bytes
@@ -84,7 +85,7 @@ class Simulation:
         if "grid" in tables:
             tables["grid"] = resolved(tables["grid"], grid)
         tables |= {"field": source.table, "output": tables["output"] | chosen}
-        self.manifest = {"study": plain(tables), "inputs": with_rules(digests)}
+        self.manifest = {"study": plain_copy(tables), "inputs": with_rules(digests)}
         coordinates = [coordinate for stage in self._stages for coordinate in stage.coordinates()]
         error = source.covariance_error() if world else None
         found = setup.attributes | ({} if error is None else {"covariance_error": error})

@@ -9,7 +9,8 @@ import os
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from hpcfield.study.config.load import input_digests, input_files, load_study
+from hpcfield.study.config.files import input_digests, input_files
+from hpcfield.study.config.load import load_study
 from hpcfield.study.config.schema import Study
 from hpcfield.study.kinds.table import kind_of
 from hpcfield.study.realization.uncertain import build_simulation
