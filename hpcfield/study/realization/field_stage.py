@@ -6,9 +6,12 @@ from typing import Any
 import numpy as np
 
 from hpcfield.analysis.moments import powers_about
+from hpcfield.errors import InputError
 from hpcfield.grid import Grid
 from hpcfield.study.realization.field_generator import UnusableField
-from hpcfield.study.realization.field_sources import source_of
+from hpcfield.study.realization.field_sources import FieldSource
+from hpcfield.study.realization.generated_fields import GeneratedFields
+from hpcfield.study.realization.given_fields import ModflowFields, StoredFields
 from hpcfield.study.realization.outputs import Outcome, Output
 from hpcfield.study.realization.stage import Setup, Stage, block_bytes
 
@@ -20,6 +23,15 @@ _RESOLVED = ("log_conductivity", "field_variance")
 def _along(axis: int, name: str, description: str, needs: str = "") -> Output:
     more: dict[str, Any] = {"request": "log_conductivity", "mappable": True, "needs": needs, "axis": axis}
     return Output(name, "grid", description, "1", lambda o: o.cells(o.fields[axis]), **more)
+
+
+def _source_of(setup: Setup) -> FieldSource:
+    field = setup.study.field
+    if setup.study.conditioning and (not field or "file" in field):
+        raise InputError(f"[conditioning] needs a model in [field]{', not a file' * bool(field)}")
+    if not field and setup.site.log_k is not None:
+        return ModflowFields(setup)
+    return (StoredFields if "file" in field else GeneratedFields)(setup)
 
 
 class FieldStage(Stage):
@@ -42,7 +54,7 @@ class FieldStage(Stage):
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
-        self.source = source_of(setup)
+        self.source = _source_of(setup)
         self.has = {
             _FACIES: self.source.units,
             _PER_AXIS: self.source.per_axis,

@@ -12,7 +12,7 @@ from hpcfield.flow import wells
 from hpcfield.flow.general.network import SiteNetwork
 from hpcfield.parallel.mpi.communicator import Communicator
 from hpcfield.study.realization import uncertain
-from hpcfield.study.realization.field_sources import GeneratedFields
+from hpcfield.study.realization.generated_fields import GeneratedFields
 from hpcfield.study.realization.simulation import Simulation
 from hpcfield.study.realization.uncertain import build_simulation
 from hpcfield.study.results.explained import explained
