@@ -11,6 +11,7 @@ from hpcfield.flow.general.terms import StorageLaw, Stored
 from hpcfield.flow.maps import first_true, part_of
 from hpcfield.flow.problem import Problem
 from hpcfield.flow.transient.storage import Storage
+from hpcfield.flow.water_table import ROUNDED
 from hpcfield.labels import oriented
 
 DRY_SLOPE = 1e-9  # the share of its yield that a dry cell shows the linear solver, so that it can fill again
@@ -26,7 +27,7 @@ class Capacities:
         if not isinstance(storage, Storage):
             raise InputError(f"a period that is not steady needs a Storage, not {storage!r:.80}")
         self._grid = grid = problem.grid
-        self.confined_only = storage.confined_only
+        self.confined_only, self.rounded = storage.confined_only, problem.form == "newton"
         active = np.full(grid.block_shape, True) if problem.active is None else problem.active
         area = math.prod(map(grid.block_widths, range(min(grid.dim, 2))))
         with grid.comm.agree_on_errors():
@@ -87,6 +88,15 @@ class WaterTableRelease:
         self._to_top = self._to_bottom + self._thickness
         self._inside, self._above = np.clip(0.0, self._to_bottom, self._to_top), np.maximum(0.0, self._to_top)
         self._depth = np.clip(-self._to_bottom, 0.0, self._thickness)
+        self._rounding = self._corners(0.0)[0] if capacities.rounded else None
+
+    def _corners(self, change: Any) -> tuple[np.ndarray, np.ndarray]:
+        """The depth that the Newton form's rounded corners add, and the share of the slope left in them."""
+        reach = ROUNDED * self._thickness
+        low, high = (
+            np.clip(1 - gap / reach, 0.0, 1.0) for gap in (change - self._to_bottom, self._to_top - change)
+        )
+        return (low - high) * (low + high) * (reach / 2), 1 - low - high
 
     def __call__(self, change: np.ndarray) -> Stored:
         risen = np.clip(change, self._to_bottom, self._to_top) - self._inside
@@ -97,5 +107,9 @@ class WaterTableRelease:
             compressed += risen * (self._depth + risen / 2) / self._thickness
             wetness = np.where(full, 1.0, (self._depth + risen) / self._thickness)
         draining = np.where(change < self._to_bottom, DRY_SLOPE, ~full)
+        if self._rounding is not None:
+            rounding, slope = self._corners(change)
+            risen = (risen + (rounding - self._rounding)) / (1 - ROUNDED)
+            np.copyto(draining, slope / (1 - ROUNDED), where=slope > 0)
         capacity = self._drained * draining + self._elastic * wetness
         return Stored(change, self._length, capacity, -(self._drained * risen + self._elastic * compressed))

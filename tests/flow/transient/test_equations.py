@@ -54,6 +54,9 @@ def stored(grid, storage, table, head):
     pressure = (
         (s == 1) * (head - top) if storage.confined_only else s * (head - bottom - s * (top - bottom) / 2)
     )
+    if table and table.form == "newton":
+        corner = np.minimum(s, 1 - s) ** 2 / 2e-6 / (1 - 1e-6)
+        s = np.select([s < 1e-6, s > 1 - 1e-6], [corner, 1 - corner], (s - 0.5e-6) / (1 - 1e-6))
     convertible = table.convertible if storage.convertible is None else storage.convertible
     return np.where(convertible, elastic * pressure + storage.specific_yield * volume * s, elastic * head)
 
@@ -95,6 +98,16 @@ def check_steps(grid, log_k, storage, periods, options):
 @pytest.mark.parametrize("seed", range(6))
 def test_each_step_balances_every_cell(seed, form):
     check_steps(*random_history(seed, form))
+
+
+@pytest.mark.parametrize(("form", "rounded_off"), [("standard", 0.0), ("newton", 0.5e-6)])
+def test_a_cell_that_fills_has_the_pore_space_of_its_form(form, rounded_off):
+    """A millionth of the pore space is centimetres of head once the cell is full."""
+    grid, storage = hf.Grid((1, 1, 1), 1.0, top=10.0, bottom=[0.0]), hf.Storage(1e-6, 0.2, confined_only=True)
+    options = {"recharge": 0.20001, "initial_head": 9.0, "water_table": hf.WaterTable(form=form)}
+    run = hf.solve_transient(grid, np.zeros(grid.shape), storage, [hf.Period(1.0)], **options)
+    empty = 1 - (0.9 - rounded_off) / (1 - 2 * rounded_off)
+    assert run.head[-1].item() == pytest.approx(10 + (0.20001 - 2 * empty) / 1e-5, abs=1e-5)
 
 
 def on_all_ranks(comm):

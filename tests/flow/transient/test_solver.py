@@ -112,7 +112,7 @@ def test_a_well_that_runs_dry_reports_its_loss():
         grid, [[[0.0]]], hf.Storage(0.0, 0.2), [period], water_table=table, initial_head=1.0
     )
     assert run.lost_pumping[0] == 0 and run.lost_pumping[-1] > 0.9
-    assert 5 * (1 - run.lost_pumping).sum() == pytest.approx(20 * (1 - run.head.item()))
+    assert 5 * (1 - run.lost_pumping).sum() == pytest.approx(20 * (1 - run.head.item()) / (1 - 1e-6))
 
 
 ONE = hf.Period(1.0)
