@@ -141,7 +141,8 @@ class Iteration:
     def _failure(self, balance: Balance) -> ConvergenceError:
         network, problem, grid = self._network, self._problem, self._problem.grid
         supply = "check that the aquifer can supply what wells take"
-        supply += ", or give the water table reduce_pumping" * bool(problem.water_table)
+        if problem.water_table:
+            supply += ", or give the water table reduce_pumping (AUTO_FLOW_REDUCE in a MODFLOW model)"
         if self._runs_away(balance):
             sizes = np.abs(network.heads)
             far = (0.0, "")
