@@ -1,6 +1,5 @@
 """Fields as standard scores: the form in which a calibration may update them."""
 
-import contextlib
 import math
 from functools import cached_property
 
@@ -8,7 +7,7 @@ import numpy as np
 
 from hpcfield.errors import InputError
 from hpcfield.fields.base import Generator
-from hpcfield.fields.site import SiteGenerator, zones_of
+from hpcfield.fields.site import zones_of
 from hpcfield.fields.trend import LinearMean, without_trend
 from hpcfield.fields.zone import Zone, joined
 from hpcfield.grid import Grid
@@ -44,20 +43,6 @@ class Scores:
         return self._centre + self._deviation * scores
 
     @cached_property
-    def scales(self) -> tuple[float, ...]:
-        """Along each axis, the longest integral scale of any zone; infinite where one has none."""
-        return tuple(max(_scale(zone, axis) for zone in self._zones) for axis in range(self._grid.dim))
-
-    @property
-    def measured(self) -> np.ndarray:
-        """The (n, dim) places of the measured conductivities."""
-        if isinstance(self._generator, SiteGenerator):
-            return self._generator._measured
-        grid = self._grid
-        points = getattr(self._generator, "points", np.empty((0, grid.dim)))
-        return points if points.shape[1] == grid.dim else grid.from_cells(grid.to_cells(points))
-
-    @cached_property
     def _centre(self) -> np.ndarray:
         return joined(self._zones, map(_centre, self._zones), math.nan)
 
@@ -75,11 +60,3 @@ def _centre(zone: Zone) -> np.ndarray:
         mean = without_trend(generator)[1].plus(LinearMean(generator.model.mean))
         values = mean.add_to(np.zeros(grid.block_shape), grid)
     return zone.frame.block(values) + (0.0 if zone.about is None else zone.about)
-
-
-def _scale(zone: Zone, axis: int) -> float:
-    model = zone.generator.model
-    if axis < model.dim and hasattr(model, "integral_scale"):
-        with contextlib.suppress(InputError):
-            return float(model.integral_scale(np.eye(model.dim)[axis]))
-    return math.inf

@@ -65,7 +65,7 @@ class SiteGenerator(Generator):
 
     _grid: Grid
     _zones: tuple[Zone, ...]
-    _measured: np.ndarray
+    _is_conditioned: bool
 
     __eq__, __hash__ = object.__eq__, object.__hash__
 
@@ -121,7 +121,7 @@ class SiteGenerator(Generator):
         """
         from hpcfield.fields.conditioning.conditioned import Conditioned, checked_measurements
 
-        if len(self._measured):
+        if self._is_conditioned:
             raise InputError("this generator is conditioned already; give all measurements at once")
         grid, zones = self._grid, []
         places, values, errors = checked_measurements(grid.axes_of(points), points, values, error_variance)
@@ -141,7 +141,7 @@ class SiteGenerator(Generator):
                 tied = Conditioned(zone.generator, own, rest, error_variance=errors[rows], mean=mean)
             zones.append(replace(zone, generator=tied))
         other = copy.copy(self)
-        checks.settle(other, _zones=tuple(zones), _measured=places)
+        checks.settle(other, _zones=tuple(zones), _is_conditioned=True)
         return other
 
     def _rows(self, places: np.ndarray, cells: np.ndarray) -> list[np.ndarray]:
@@ -178,7 +178,7 @@ class SiteGenerator(Generator):
 
 def _settle(generator: SiteGenerator, zones: Sequence[Zone]) -> SiteGenerator:
     grid, model = zones[0].frame.site, None if zones[1:] else zones[0].generator.model
-    checks.settle(generator, model=model, _grid=grid, _zones=tuple(zones), _measured=np.empty((0, grid.dim)))
+    checks.settle(generator, model=model, _grid=grid, _zones=tuple(zones), _is_conditioned=False)
     return generator
 
 

@@ -142,8 +142,6 @@ def test_any_update_of_the_scores_honours_the_measurements_under_any_mean_and_va
     mixed = (np.random.default_rng(1).normal(size=drawn.shape) * drawn).sum(axis=0)
     log_k = Scores(site(1.0, 0.5), GRID).log_k(mixed)
     np.testing.assert_allclose((log_k - KNOWN).flat[[3, 25, 27, 41]], 0.7, atol=1e-6)
-    np.testing.assert_array_equal(scores.measured, CELLS[[3, 25, 27, 41]])
-    assert scores.scales == pytest.approx((40.0, 30.0, np.inf))
 
 
 def test_scores_do_not_depend_on_the_mean_the_variance_or_the_trend():

@@ -109,16 +109,6 @@ class TransientSolver:
                 f"{len(self.points)} points in {len(self.times)} steps give over {MOST_OBSERVED} heads"
             )
 
-    def check_times(self, times: ArrayLike) -> None:
-        """Raise the InputError that `TransientFlow.sample` would raise for some times.
-
-        Parameters
-        ----------
-        times : array_like
-            Times [T], which must lie within the periods.
-        """
-        self._timeline.locate("times", times)
-
     def solve(self, log_k: ArrayLike | Sequence[ArrayLike]) -> TransientFlow:
         """Follow the flow through all periods in one field.
 

@@ -51,7 +51,7 @@ class Problem:
         self.notes, self._whole_memory = list(whole.notes), {grid.comm.size: whole.memory(grid)}
         self._whole = None if world else whole
         with section("calibration"):
-            self.updates_field = _updates_field(study, whole.stages["field"].source, self.keys)
+            self.updates_field = _updates_field(whole.stages["field"].source, self.keys)
             site = site_of(study, grid, {})
             rivers = _river_names(site, whole.stages["flow"])
             del whole
@@ -126,7 +126,7 @@ def _checked_keys(study: Study) -> list[str]:
     return updated_keys(study)
 
 
-def _updates_field(study: Study, source: Any, keys: list[str]) -> bool:
+def _updates_field(source: Any, keys: list[str]) -> bool:
     """Whether the members' fields differ, and so can be updated."""
     if not source.varies:
         if not keys:

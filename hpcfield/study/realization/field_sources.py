@@ -26,14 +26,6 @@ class FieldSource(Protocol):
     varies: bool  # whether the realizations have different fields
     calibration_refusal: str  # why its fields cannot be calibrated; empty if they can
 
-    @property
-    def scales(self) -> tuple[float, ...] | None:
-        """The longest integral scale along each axis, if there is a model."""
-
-    @property
-    def measured(self) -> np.ndarray:
-        """The (n, dim) places of the measured conductivities."""
-
     def memory(self, grid: Grid) -> int: ...
 
     def covariance_error(self) -> float | None: ...

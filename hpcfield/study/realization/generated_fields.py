@@ -89,14 +89,6 @@ class GeneratedFields:
     def _scores(self) -> Scores:
         return Scores(self._generator, self._grid)
 
-    @property
-    def scales(self) -> tuple[float, ...] | None:
-        return None if self.units else self._scores.scales
-
-    @property
-    def measured(self) -> np.ndarray:
-        return self._generator._measured
-
     def memory(self, grid: Grid) -> int:
         own = max(self._generator.memory(grid), self._choosing * block_bytes(grid))
         return own + (5 if self.per_axis else bool(self._modflow)) * block_bytes(grid)

@@ -19,14 +19,8 @@ from hpcfield.study.realization.stage import Setup, block_bytes
 class _WithoutModel:
     """What the sources share that have no statistical model."""
 
-    _grid: Grid
     units = 0
     subgrid = None
-    scales = None
-
-    @property
-    def measured(self) -> np.ndarray:
-        return np.empty((0, self._grid.dim))
 
     def covariance_error(self) -> float | None:
         return None
