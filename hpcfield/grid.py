@@ -106,15 +106,6 @@ class Grid:
         if self.has_equal_cells:
             checks.settle(self, spacing=geometry.steps)
 
-    @classmethod
-    def _of(cls, cells: tuple[int, ...], origin: tuple[float, ...], geometry: Geometry) -> Grid:
-        """A grid from the faces of another, which adding up widths would give only to rounding."""
-        grid = object.__new__(cls)
-        checks.settle(grid, cells=cells, origin=origin, comm=Communicator.of(None), _geometry=geometry)
-        if grid.has_equal_cells:
-            checks.settle(grid, spacing=geometry.steps)
-        return grid
-
     @cached_property
     def _geometry(self) -> Geometry:
         """Reached only by a grid that an earlier release has pickled."""
@@ -495,3 +486,12 @@ Grid.spacing = _NoSpacing()  # type: ignore[assignment]  # a grid's own attribut
 def _layers_rising(bottom: Any, plan: Grid) -> Any:
     """Labelled bottoms, turned to [z, y, x]. The plan has no z, so that coordinate gives only the order."""
     return oriented("bottom", bottom, plan, range(3 if getattr(bottom, "ndim", 2) == 3 else 2))
+
+
+def grid_of_faces(cells: tuple[int, ...], origin: tuple[float, ...], geometry: Geometry) -> Grid:
+    """A grid from the faces of another, which adding up widths would give only to rounding."""
+    grid = object.__new__(Grid)
+    checks.settle(grid, cells=cells, origin=origin, comm=Communicator.of(None), _geometry=geometry)
+    if grid.has_equal_cells:
+        checks.settle(grid, spacing=geometry.steps)
+    return grid

@@ -75,16 +75,13 @@ class Transformed(Generator):
         return self.generator.conditioning_strategy()
 
     def covariance_error(self, grid: Grid) -> float:
-        return self.generator.covariance_error(self._beneath(grid))
+        return self.generator.covariance_error(grid_beneath(self, grid))
 
     def variogram_error(self, grid: Grid) -> float:
-        return self.generator.variogram_error(self._beneath(grid))
+        return self.generator.variogram_error(grid_beneath(self, grid))
 
     def memory(self, grid: Grid) -> int:
-        return max(self.generator.memory(self._beneath(grid)), 2 * super().memory(grid))
-
-    def _beneath(self, grid: Grid) -> Grid:
-        return self._kept.get(grid, self.model.dim, lambda own: shrunk(own, self.stretch))
+        return max(self.generator.memory(grid_beneath(self, grid)), 2 * super().memory(grid))
 
     def _apply(self, gaussian: np.ndarray) -> np.ndarray:
         mean, deviation = self.model.mean, math.sqrt(self.model.variance)
@@ -108,7 +105,7 @@ class TransformedField(Field):
     gaussian: Field
 
     def on(self, grid: Grid) -> np.ndarray:
-        return self.owner._apply(self.gaussian.on(self.owner._beneath(grid))).reshape(grid.block_shape)
+        return self.owner._apply(self.gaussian.on(grid_beneath(self.owner, grid))).reshape(grid.block_shape)
 
     def at(self, points: ArrayLike) -> np.ndarray:
         places = checks.points("points", points, self.owner.model.dim) / self.owner.stretch
@@ -179,3 +176,8 @@ def stretch_of(model: Any) -> float:
             "in their anisotropy"
         )
     return factors[0]
+
+
+def grid_beneath(generator: Transformed, grid: Grid) -> Grid:
+    """The grid on which the Gaussian field is drawn. The generator keeps it."""
+    return generator._kept.get(grid, generator.model.dim, lambda own: shrunk(own, generator.stretch))

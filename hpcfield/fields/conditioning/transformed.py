@@ -13,7 +13,7 @@ from hpcfield.fields.base import Field, Generator, StrategyName
 from hpcfield.fields.conditioning.conditioned import Conditioned, ConditionedField, checked_measurements
 from hpcfield.fields.conditioning.kriging import Kriging
 from hpcfield.fields.conditioning.signs import SignSampler
-from hpcfield.fields.connected import SIGNS, Transformed, TransformedField
+from hpcfield.fields.connected import SIGNS, Transformed, TransformedField, grid_beneath
 from hpcfield.fields.pointwise.hybrid import Hybrid
 from hpcfield.fields.trend import LinearMean, Trended, TrendedField, without_trend
 from hpcfield.grid import Grid
@@ -88,15 +88,15 @@ class ConditionedTransform(Conditioned):
     kriging_variance = kriging_mean
 
     def covariance_error(self, grid: Grid) -> float:
-        small = self.generator._beneath(grid)
+        small = grid_beneath(self.generator, grid)
         self._sampler(self._beneath._strategy(small).kriging)  # so that any warning comes before the work
         return self._beneath.covariance_error(small)
 
     def variogram_error(self, grid: Grid) -> float:
-        return self._beneath.variogram_error(self.generator._beneath(grid))
+        return self._beneath.variogram_error(grid_beneath(self.generator, grid))
 
     def memory(self, grid: Grid) -> int:
-        return self._beneath.memory(self.generator._beneath(grid)) + 32 * len(self.values) ** 2 + 2**25
+        return self._beneath.memory(grid_beneath(self.generator, grid)) + 32 * len(self.values) ** 2 + 2**25
 
     def _sampler(self, kriging: Kriging) -> SignSampler:
         """It is kept for the last system, which is that of the points or of a grid."""

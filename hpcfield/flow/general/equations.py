@@ -10,7 +10,7 @@ from hpcfield.errors import AccuracyWarning, ConvergenceError
 from hpcfield.flow.conductivity import Medium
 from hpcfield.flow.finite_volume.box import KEPT_CELLS
 from hpcfield.flow.general import drying, report
-from hpcfield.flow.general.case import Case as Case
+from hpcfield.flow.general.case import Case
 from hpcfield.flow.general.iteration import Iteration
 from hpcfield.flow.general.network import SiteNetwork
 from hpcfield.flow.general.steps import NewtonSteps, StandardSteps, Steps
@@ -33,6 +33,7 @@ class Equations:
     def __init__(self, case: Case) -> None:
         self._case, self._network = case, SiteNetwork(case.problem)
         self._started, self._iterations = False, 0
+        self._stencil: Stencil | None = None
 
     @property
     def problem(self) -> Problem:
@@ -210,6 +211,10 @@ class Equations:
         network.balance()
         return network.residual.reshape(network.heads.shape) * network.unit
 
+    def imbalance(self) -> tuple[np.ndarray, float]:
+        """The net inflow that the last solve left to each cell, and the volume per time that is its unit."""
+        return self._network.residual, self._network.unit
+
     def heads(self) -> np.ndarray:
         """A copy of the block's heads, with NaN where cells are inactive or have dried."""
         heads = report.heads(self._network)
@@ -217,15 +222,18 @@ class Equations:
             heads[self._too_low] = np.nan
         return heads
 
-    def head_at(self, stencil: Stencil) -> np.ndarray:
-        """The heads at a stencil's points, for which only its own cells are read."""
-        network, too_low = self._network, self._too_low
+    def head_at(self, points: np.ndarray) -> np.ndarray:
+        """The heads at some points, which must be the same in every call. Only their cells are read."""
+        network, problem, too_low = self._network, self.problem, self._too_low
+        if self._stencil is None:
+            periodic = problem.periodic[::-1]
+            self._stencil = Stencil(problem.grid, periodic, problem.active, problem.heads, points)
 
         def read(cells: tuple[np.ndarray, ...]) -> np.ndarray:
             wet = network.stresses.wet[cells] & (too_low is None or ~too_low[cells])
             return np.where(wet, network.heads[cells] + network.datum, np.nan)
 
-        return stencil.heads(read, report.edges(network), report.saturations(network))
+        return self._stencil.heads(read, report.edges(network), report.saturations(network))
 
     def budget(self) -> dict[str, tuple[float, float]]:
         return report.budget(self._network)

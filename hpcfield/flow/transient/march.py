@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from hpcfield.errors import ConvergenceError
+from hpcfield.flow.general.equations import Equations
 from hpcfield.flow.transient.forecast import Forecast
 from hpcfield.flow.transient.periods import Period
 from hpcfield.flow.transient.release import Capacities, WaterTableRelease
-from hpcfield.flow.transient.stresses import PeriodStresses, Phase, StepEquations
+from hpcfield.flow.transient.stresses import PeriodStresses, Phase
 
 # The tolerance is a share of all flow, in which a weak well would drown. So it is tightened until the flow
 # that the stresses have upset is found to within this many tolerances, but by no more than TIGHTEST.
@@ -19,7 +20,7 @@ SLACK, TIGHTEST = 100.0, 1e-5
 class March:
     """`equations` hold the heads at time 0 at first, and then after each of its `steps`. It is collective."""
 
-    equations: StepEquations
+    equations: Equations
     phase: Phase
 
     def __init__(

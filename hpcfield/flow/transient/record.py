@@ -27,7 +27,7 @@ class Record:
         self._keep_start(0)
 
     def _observe(self) -> np.ndarray:
-        return self._march.equations.observed(self._points) if len(self._points) else np.zeros(0)
+        return self._march.equations.head_at(self._points) if len(self._points) else np.zeros(0)
 
     def _keep_start(self, step: int) -> None:
         """Hold the heads at a step's start, if a grid lies within it."""

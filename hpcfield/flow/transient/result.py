@@ -123,11 +123,13 @@ class TransientFlow:
             raise InputError(
                 f"index {numbers.shape} and time {times.shape} do not broadcast together"
             ) from None
-        return self._at(kind, self._timeline.locate("time", times), numbers.astype(np.int64))[()]
+        return at_moments(self, kind, self._timeline.locate("time", times), numbers.astype(np.int64))[()]
 
-    def _at(self, kind: str, moments: Moments, *index: np.ndarray) -> np.ndarray:
-        if kind == "river_flow":
-            return moments.rates(self.river_flows, *index)
-        if kind == "head":
-            return moments.heads(self.observed_head, self._first_head, *index)
-        return moments.heads(self.observed_drawdown, self._first_drawdown, *index)
+
+def at_moments(flow: TransientFlow, kind: str, moments: Moments, *index: np.ndarray) -> np.ndarray:
+    """What `TransientFlow.sample` gives for times that are located already; by default at every index."""
+    if kind == "river_flow":
+        return moments.rates(flow.river_flows, *index)
+    if kind == "head":
+        return moments.heads(flow.observed_head, flow._first_head, *index)
+    return moments.heads(flow.observed_drawdown, flow._first_drawdown, *index)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,6 +12,8 @@ from numpy.typing import ArrayLike
 from hpcfield import checks
 from hpcfield.errors import InputError
 from hpcfield.flow.interpolation import locate
+from hpcfield.flow.solve import flow_memory
+from hpcfield.flow.transient.forecast import KEPT
 from hpcfield.flow.transient.march import March
 from hpcfield.flow.transient.periods import Period, checked_periods
 from hpcfield.flow.transient.record import Record
@@ -22,6 +25,7 @@ from hpcfield.flow.transient.timeline import Timeline
 from hpcfield.grid import Grid
 
 MOST_OBSERVED = 10**8  # steps times points
+_WORKING_ARRAYS = KEPT + 8  # over the block, beside those of a steady solve
 
 
 class TransientSolver:
@@ -149,6 +153,13 @@ class TransientSolver:
             _first_head=record.first,
             _first_drawdown=reference - record.first,
         )
+
+
+def transient_memory(solver: TransientSolver, grid: Grid) -> int:
+    """The most bytes that a solver would work in on a rank with this grid's block, without its result."""
+    stresses = solver._stresses
+    steady = flow_memory(grid, site=True, water_table=bool(stresses.own.case.problem.water_table))
+    return steady * stresses.solver_count + 8 * math.prod(grid.block_shape) * _WORKING_ARRAYS
 
 
 def solve_transient(

@@ -4,12 +4,10 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from hpcfield.errors import InputError
 from hpcfield.flow.boundaries import FixedHead
-from hpcfield.flow.general.equations import Case, Equations
-from hpcfield.flow.interpolation import Stencil
+from hpcfield.flow.general.case import Case
+from hpcfield.flow.general.equations import Equations
 from hpcfield.flow.problem import Problem
 from hpcfield.flow.solver import FlowSolver
 from hpcfield.flow.transient.periods import STRESSES, Period
@@ -18,28 +16,10 @@ from hpcfield.grid import Grid
 KEPT_CELLS = 2**20  # in the cases of all periods together. Beyond that, each run makes its cases anew
 
 
-class StepEquations(Equations):
-    _stencil: Stencil | None = None
-
-    def observed(self, points: np.ndarray) -> np.ndarray:
-        """The heads at some points, which are the same in every call."""
-        if self._stencil is None:
-            problem = self.problem
-            self._stencil = Stencil(
-                problem.grid, problem.periodic[::-1], problem.active, problem.heads, points
-            )
-        return self.head_at(self._stencil)
-
-    def imbalance(self) -> tuple[np.ndarray, float]:
-        """The net inflow that the last solve left to each cell, and the volume per time that is its unit."""
-        return self._network.residual, self._network.unit
-
-
 class Stepper(FlowSolver):
     """A FlowSolver that asks for no steady state until one is solved, and lends out its equations."""
 
-    def equations_in(self, log_k: Any) -> StepEquations:
-        self._equations = self._equations or StepEquations(self._case)
+    def equations_in(self, log_k: Any) -> Equations:
         self._filled_with(log_k)
         return self._equations
 

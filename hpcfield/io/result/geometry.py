@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from hpcfield.geometry import Geometry
-from hpcfield.grid import AXES, Grid
+from hpcfield.grid import AXES, Grid, grid_of_faces
 from hpcfield.io.result.schema import Variable
 
 SURFACES, ELEVATION, ACTIVE, STRESSES = "surface_elevation", "elevation", "active", "boundary_kinds"
@@ -54,4 +54,4 @@ def stored_grid(result: Any) -> Grid:
         tuple(step for step, _ in axes), tuple(None if step else faces for step, faces in axes)
     )
     cells, origin = zip(*((len(faces) - 1, float(faces[0].min())) for _, faces in axes), strict=True)
-    return Grid._of(cells, origin, geometry)
+    return grid_of_faces(cells, origin, geometry)

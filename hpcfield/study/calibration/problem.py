@@ -20,8 +20,8 @@ from hpcfield.study.config.grid import grid_of
 from hpcfield.study.config.load import with_values
 from hpcfield.study.config.models import section
 from hpcfield.study.config.schema import Study
-from hpcfield.study.realization.simulation import MAPPED_CELLS
 from hpcfield.study.realization.site import site_of
+from hpcfield.study.realization.stage import MAPPED_CELLS
 from hpcfield.study.realization.uncertain import build_simulation
 from hpcfield.study.run import resources
 

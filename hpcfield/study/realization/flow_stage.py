@@ -1,7 +1,6 @@
 """The stage that solves the flow through each field."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -28,8 +27,8 @@ def budget_terms(site: Site) -> list[str]:
     return [*faces, "recharge", "wells", *(kind for kind in KINDS if any(each.get(kind) for each in phases))]
 
 
-def river_coordinates(rivers: Sequence[Any]) -> Iterator[Coordinate]:
-    names = [river.name or f"river {number}" for number, river in enumerate(rivers)]
+def river_coordinates(given: Sequence[str | None]) -> Iterator[Coordinate]:
+    names = [name or f"river {number}" for number, name in enumerate(given)]
     yield Coordinate("river", range(len(names)), "number of the river")
     yield Coordinate("river_name", names, "name of the river", over="river")
 
@@ -132,7 +131,7 @@ class FlowStage(Stage):
     def coordinates(self) -> Iterator[Coordinate]:
         yield Coordinate("budget_term", self._terms, "face or kind of source")
         yield Coordinate("well", range(len(self.options["wells"])), "number of the well")
-        yield from river_coordinates(self.options.get("rivers") or ())
+        yield from river_coordinates([river.name for river in self.options.get("rivers") or ()])
 
     def memory(self, grid: Grid) -> int:
         return flow_memory(grid, self._at_site, bool(self.has[_WATER_TABLE]))

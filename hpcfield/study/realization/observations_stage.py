@@ -7,8 +7,9 @@ import numpy as np
 from hpcfield.errors import InputError
 from hpcfield.flow.interpolation import fetch, locate
 from hpcfield.grid import AXES
+from hpcfield.study.config.inputs import read_points
 from hpcfield.study.realization.outputs import YES_OR_NO, Coordinate, Outcome, Output
-from hpcfield.study.realization.stage import Setup, Stage, read_points
+from hpcfield.study.realization.stage import Setup, Stage
 
 MOST_POINTS = 100_000
 _WATER_TABLE = "a water table"

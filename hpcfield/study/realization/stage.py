@@ -15,8 +15,6 @@ from hpcfield.flow.stresses import KINDS
 from hpcfield.grid import Grid
 from hpcfield.parallel.mpi.communicator import Communicator
 from hpcfield.study.config.grid import is_box
-from hpcfield.study.config.inputs import read_map as read_map
-from hpcfield.study.config.inputs import read_points as read_points
 from hpcfield.study.config.schema import Study
 from hpcfield.study.realization.outputs import Coordinate, Outcome, Output
 from hpcfield.study.realization.site import site_of

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from functools import partial
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -10,9 +9,9 @@ import numpy as np
 from hpcfield.analysis.moments import HELD_TERMS
 from hpcfield.errors import InputError
 from hpcfield.flow.solve import flow_memory
-from hpcfield.flow.transient.forecast import KEPT
 from hpcfield.flow.transient.periods import checked_periods
-from hpcfield.flow.transient.solver import TransientSolver
+from hpcfield.flow.transient.result import at_moments
+from hpcfield.flow.transient.solver import TransientSolver, transient_memory
 from hpcfield.flow.transient.timeline import Timeline
 from hpcfield.grid import Grid
 from hpcfield.study.config.models import section
@@ -29,11 +28,10 @@ _STEADY_SECTIONS = {
     "upscaling": "upscaling needs",
 }
 _GRIDS = {"head", "saturation"}
-_WORKING_ARRAYS = KEPT + 8  # over the block, beside those of a steady solve
 
 
 def _observed(kind: str, outcome: Outcome) -> np.ndarray:
-    return outcome.flow._at(kind, outcome.moments)
+    return at_moments(outcome.flow, kind, outcome.moments)
 
 
 def _budget(column: int, outcome: Outcome) -> np.ndarray:
@@ -114,14 +112,12 @@ class TransientStage(Stage):
     def coordinates(self) -> Iterator[Coordinate]:
         yield Coordinate("flow_time", self._moments.times, "time since the start of the first period", "T")
         yield Coordinate("budget_term", self._terms, "face or kind of source")
-        yield from river_coordinates([SimpleNamespace(name=name) for name in self.solver.river_names])
+        yield from river_coordinates(self.solver.river_names)
         if self.has[_POINTS]:
             yield from point_coordinates(self.solver.points)
 
     def memory(self, grid: Grid) -> int:
-        steady = flow_memory(grid, site=True, water_table=bool(self.has[_WATER_TABLE]))
-        solvers = self.solver._stresses.solver_count
-        return steady * solvers + block_bytes(grid) * _WORKING_ARRAYS + self.kept_memory(grid)
+        return transient_memory(self.solver, grid) + self.kept_memory(grid)
 
     def kept_memory(self, grid: Grid) -> int:
         """With the sums of the maps at all times but one, which the simulation counts."""

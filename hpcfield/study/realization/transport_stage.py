@@ -11,12 +11,12 @@ from hpcfield.errors import InputError
 from hpcfield.flow.result import Flow
 from hpcfield.grid import Grid
 from hpcfield.random import Stream
-from hpcfield.study.config.inputs import listed_points
+from hpcfield.study.config.inputs import listed_points, read_map
 from hpcfield.study.config.models import Table
 from hpcfield.study.config.sections.transport import TransportSection
 from hpcfield.study.realization.capture_outputs import CAPTURE_TIMES, EXIT_OUTPUTS, SINK_KEYS, ZONE_OUTPUTS
 from hpcfield.study.realization.outputs import YES_OR_NO, Coordinate, Outcome, Output, flags
-from hpcfield.study.realization.stage import Setup, Stage, block_bytes, read_map
+from hpcfield.study.realization.stage import Setup, Stage, block_bytes
 from hpcfield.transport.capture import Zoning
 from hpcfield.transport.engine.boxed_flow import BoxedFlow, boxed
 from hpcfield.transport.engine.cell_coordinates import to_cells
