@@ -58,9 +58,8 @@ def _through_side(problem: Problem, side: Side, taking: np.ndarray | None) -> tu
     cells = np.ravel_multi_index(np.ix_(*spans), grid.block_shape)[side.layer]
     flux = problem.fluxes[side] * (np.ones(cells.shape) if taking is None else taking[side.layer])
     crossing = Crossing(side.axis, side.layer, -flux if side.high else flux)
-    return Source(cells.ravel(), np.ravel(flux * at_cells(face_area(grid, side.axis), side.layer))), [
-        crossing
-    ]
+    rates = flux * at_cells(face_area(grid, side.axis), side.layer)
+    return Source(cells.ravel(), np.ravel(rates)), [crossing]
 
 
 def _with_ghosts(grid: Grid, flags: np.ndarray) -> np.ndarray:

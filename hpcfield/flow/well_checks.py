@@ -45,10 +45,8 @@ def checked_wells(grid: Grid, wells: Any, known: Container[tuple]) -> tuple[Well
             low, high = grid.origin[axis], grid.origin[axis] + grid.lengths[axis]
             if axis == 2 and not grid.has_flat_layers:
                 plan = grid.to_cells([(*well.position[:2], value)])[0]
-                place, (low, high) = (
-                    plan[2],
-                    grid.from_cells([(*plan[:2], k) for k in (0, grid.cells[2])])[:, 2],
-                )
+                place = plan[2]
+                low, high = grid.from_cells([(*plan[:2], k) for k in (0, grid.cells[2])])[:, 2]
             else:
                 place = grid.in_cells(axis, value)
             if not 0 <= place <= grid.cells[axis]:

@@ -48,12 +48,10 @@ class Border:
                 ends.append((cells, first + mine, weight[mine], 0 * mine + upper, 0 * mine + step))
             first += faces.size
         cells, which, weight, high, step = map(np.concatenate, zip(*ends, strict=True))
-        own, free, self._size, self._unused = (
-            block.places(cells),
-            ~flags.ravel()[cells],
-            first,
-            which[weight == 0],
-        )
+        own = block.places(cells)
+        free = ~flags.ravel()[cells]
+        self._size = first
+        self._unused = which[weight == 0]
         self._free = _Ends(*(each[free] for each in (cells, which, own, own + step, high > 0)))
         self._held = _Ends(
             *(each[~free & (weight > 0)] for each in (cells, which, own, own + step, high > 0))

@@ -43,12 +43,8 @@ def doubtful(network: SiteNetwork) -> np.ndarray:
 
     A film conducts next to nothing sideways, so its neighbours there count only if nothing else acts.
     """
-    stresses, problem, grid, dry = (
-        network.stresses,
-        network.problem,
-        network.problem.grid,
-        network.stresses.dry,
-    )
+    stresses, problem = network.stresses, network.problem
+    grid, dry = problem.grid, stresses.dry
     if dry is None:
         return np.zeros(grid.block_shape, bool)
     bottom, (gain, sideways) = np.where(dry, network.bottom, 0.0), np.zeros((2, *dry.shape))

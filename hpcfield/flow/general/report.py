@@ -108,10 +108,8 @@ def flow(network: SiteNetwork, iterations: int, consume: bool) -> Flow:
     factor, effective = 1.0, math.nan
     if problem.permeameter and problem.gradient is not None:  # solved for a unit gradient
         volume = grid.comm.sum(float(np.broadcast_to(grid.block_volumes(), grid.block_shape).sum()))
-        factor, effective = (
-            problem.gradient,
-            (inflow + outflow) / 2 * grid.lengths[-1 - problem.axis] / volume,
-        )
+        factor = problem.gradient
+        effective = (inflow + outflow) / 2 * grid.lengths[-1 - problem.axis] / volume
         for values in head, *fluxes:
             values *= factor
     if steady and not problem.anchored:

@@ -209,6 +209,5 @@ def solve_transient(
     >>> run.observed_drawdown[:, 0].round(2)
     array([0.25, 0.58, 0.9 , 1.19, 0.51, 0.27])
     """
-    return TransientSolver(grid, storage, periods, points=points, head_times=head_times, **options).solve(
-        log_k
-    )
+    solver = TransientSolver(grid, storage, periods, points=points, head_times=head_times, **options)
+    return solver.solve(log_k)

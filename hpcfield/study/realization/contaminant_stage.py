@@ -67,11 +67,9 @@ class ContaminantStage(Stage):
             raise InputError("a contaminant goes with the flow, so leave out transport.backward")
         if table.until is not None and table.times:
             raise InputError("give until or times, not both")
-        self._transport, self._seed, times = (
-            setup.stages["transport"],
-            setup.study.seed,
-            np.array(table.times),
-        )
+        self._transport = setup.stages["transport"]
+        self._seed = setup.study.seed
+        times = np.array(table.times)
         if table.until is not None:
             times = np.linspace(0, checks.positive("until", table.until), CONCENTRATION_TIMES + 1)
         elif not (table.times or table.map_times):

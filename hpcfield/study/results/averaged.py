@@ -72,10 +72,8 @@ def gaps(result: Any, name: str) -> str:
         return ""
     for rows in good_rows(result[name], converged):
         within = tuple(range(1, rows.ndim))
-        missing, endless = (
-            missing + np.isnan(rows).any(within).sum(),
-            endless + np.isinf(rows).any(within).sum(),
-        )
+        missing = missing + np.isnan(rows).any(within).sum()
+        endless = endless + np.isinf(rows).any(within).sum()
     of = f"of {converged.sum()} realization(s)"
     texts = [f"NaN in {missing} {of}, left out of the mean"] * bool(missing)
     return "; ".join(texts + [f"infinite in {endless} {of}, so it has no mean"] * bool(endless))

@@ -125,9 +125,7 @@ def _at_heads(result: Result, well: int) -> float:
     """The highest probability of capture in a cell with a fixed or general head."""
     if not (is_site(result) and STRESSES in result):
         return 0.0
-    probability, bits = (
-        result["capture_probability"],
-        STRESS_BITS["fixed_heads"] | STRESS_BITS["general_heads"],
-    )
+    probability = result["capture_probability"]
+    bits = STRESS_BITS["fixed_heads"] | STRESS_BITS["general_heads"]
     parts = range(result.grid.shape[0]) if result.grid.dim == 3 else [slice(None)]
     return max(probability[well, -1, k].max(where=result[STRESSES][k] & bits > 0, initial=0.0) for k in parts)
