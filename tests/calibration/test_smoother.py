@@ -126,6 +126,15 @@ def test_corrections_bring_a_curved_model_to_its_data_and_leave_a_linear_one_alo
     assert len(steps) == 4
 
 
+def test_data_far_finer_than_the_prior_blow_no_member_up_and_are_met_where_that_is_possible():
+    prior, _ = problem(40, 30, 1)
+    smoother = Smoother(np.full(8, 2.0), 1e-9, 1)
+    fields, steps = calibrated(smoother, prior, lambda x: x[:, :8] + 0.1 * (x[:, 8:16] - 2) ** 2)
+    assert fields.var() < 1.5 * prior.var() and np.isfinite([step.inflation for step in steps]).sum() <= 6
+    fields, _ = calibrated(Smoother([1, 2, 3], 1e-4, 1), prior, lambda x: x[:, :3])
+    assert 0.5 < np.sqrt(np.mean((fields[:, :3] - [1, 2, 3]) ** 2)) / 1e-4 < 1.5
+
+
 def test_a_member_that_overshoots_goes_back_and_takes_shorter_steps():
     place, slopes = np.zeros((3, 1)), np.array([[0.7], [1.8], [4.0]])  # the last diverges without a search
     search = Search.towards(np.full((3, 1), 100.0), place)
@@ -176,11 +185,11 @@ def test_fixed_and_missing_variables_stay_and_threads_change_nothing():
 def test_each_doubt_has_its_warning():
     prior, _ = problem(40, 6, 1)
 
-    def texts(values, forward, ratio=0.9):
+    def texts(values, forward, ratio=0.9, roughness=1.9):
         smoother = Smoother(values, 0.05, 0, names=["well A", "well B"])
         first, *steps = calibrated(smoother, prior, forward)[1]
         steps = [replace(first, variance_ratio=ratio), *(replace(step, variance_ratio=1.0) for step in steps)]
-        return " ".join(smoother.warnings(steps))
+        return " ".join(smoother.warnings([*steps[:-1], replace(steps[-1], roughness=roughness)]))
 
     assert not texts([1, 3], lambda x: x[:, :2])
     assert "outside the prior ensemble. The furthest is well B" in texts([1, 30], lambda x: x[:, :2])
@@ -189,6 +198,7 @@ def test_each_doubt_has_its_warning():
     assert "far above the errors" in contradiction and "collapsed: the members agree" in contradiction
     assert "collapsed: the fields keep only 0.5 %" in texts([1, 3], lambda x: x[:, :2], 0.005)
     assert "2 times the prior's" in texts([1, 3], lambda x: x[:, :2], 2.0)
+    assert "too rough" in texts([1, 3], lambda x: x[:, :2], roughness=2.1)
 
 
 def test_bad_input_is_refused():

@@ -2,6 +2,7 @@
 
 import os
 import tracemalloc
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -58,6 +59,9 @@ def test_files_give_the_update_in_memory_while_members_drop_out(tmp_path, shape,
         assert steps[-1].variance_ratio == pytest.approx(fields[alive].var(axis=0).sum() / before)
         assert 0 < steps[-1].kept < 1
     assert len(steps) == 4
+    if shape[-1] * 12 * 8 <= chunk_bytes:  # no chunk ends within a line
+        before, after = (np.sum(np.diff(each[alive].reshape(-1, shape[-1])) ** 2) for each in (prior, fields))
+        assert store.with_roughness(step, ALONE).roughness == pytest.approx(after / before)
     box = tuple(slice(1, length - 1) for length in shape)
     mean, variance = store.moments(4, alive, box)
     np.testing.assert_allclose([mean, variance], [found.mean(0)[box], found.var(0, ddof=1)[box]], atol=1e-12)
@@ -115,7 +119,25 @@ def test_other_predictions_and_damaged_files_are_refused(tmp_path):
     with pytest.raises(hf.InputError, match=r"cannot read .*member_2"):
         store.read(0, 2)
     with pytest.raises(hf.InputError, match="cannot write"):
-        filled(tmp_path / "update_0.json")
+        filled(tmp_path / "update_0")
+
+
+@pytest.mark.parametrize("most", [0, 10**6], ids=["single", "double"])
+def test_any_flipped_bit_and_any_misplaced_file_is_noticed(tmp_path, monkeypatch, most):
+    monkeypatch.setattr(store_module, "MOST_IN_DOUBLE", most)
+    store, prior = filled(tmp_path, (2, 151), 4, chunk_bytes=4000)
+    planned, random = SMOOTHER.plan([], range(4), predict(prior)), np.random.default_rng(1)
+    store.update(*planned, ALONE)
+    paths = [tmp_path / name for name in ("step_0/member_1", "step_1/chunk_1", "update_0")]
+    for path, other in zip(paths, ("step_0/member_2", "step_1/chunk_0", "step_0/member_0"), strict=True):
+        whole = np.fromfile(path, np.uint8)
+        used = len(whole) - 60 * (path == paths[1])  # the tally of a chunk is not read after the update
+        flips = [2**bit * (np.arange(len(whole)) == random.integers(used)) for bit in range(8)]
+        for content in *(whole ^ flip for flip in flips), 0 * whole, np.fromfile(tmp_path / other, np.uint8):
+            content.astype(np.uint8).tofile(path)
+            with pytest.raises(hf.InputError, match=f"{path.name} is damaged"):
+                store.with_roughness(replace(store.update(*planned, ALONE), number=1), ALONE)
+        whole.tofile(path)
 
 
 def test_a_large_ensemble_takes_half_the_disk_and_differs_by_single_rounding(tmp_path, monkeypatch):
@@ -127,7 +149,7 @@ def test_a_large_ensemble_takes_half_the_disk_and_differs_by_single_rounding(tmp
             fields = [store.read(number, member) for member in range(12)]
             steps.append(store.update(*SMOOTHER.plan(steps, range(12), predict(fields)), ALONE))
         used = sum(path.stat().st_size for path in store.folder.glob("step_*/*"))
-        assert store.disk_bytes <= used < 1.1 * store.disk_bytes
+        assert store.disk_bytes <= used < 1.2 * store.disk_bytes  # rows so short that checksums show
         found.append((store.disk_bytes, np.array(fields)))
     assert found[0][0] == 2 * found[1][0] and 0 < (found[0][1] - found[1][1]).std() < 1e-6
 

@@ -30,12 +30,19 @@ def test_a_twin_experiment_finds_the_hidden_heads_and_the_python_front_agrees(tm
     scaled = (found["prior_simulated_value"] - found["datum_value"]) / found["datum_error"]
     np.testing.assert_allclose(found["calibration_misfit"][:, 0], np.mean(scaled**2, axis=1))
     generator = hf.CirculantEmbedding(hf.Exponential(dim=2, variance=0.5, scale=8.0, mean=-1.0))
-    data = hf.CalibrationData(found["datum_value"], 0.02, points=PLACES)
+    order = [3, 0, 5, 1, 4, 2]  # which must not matter
+    data = hf.CalibrationData(found["datum_value"][order], 0.02, points=PLACES[order])
     with hf.calibrate(generator, hf.FlowSolver(GRID, **BOX["flow"]), data, members=40, seed=5) as front:
         fields = [front.log_k(member) for member in range(40)]
     np.testing.assert_allclose(found["log_conductivity"], fields, atol=1e-7)
+    before, after = (np.mean(np.diff(each["log_conductivity"]) ** 2) for each in (prior, found))
+    with hf.open_result(tmp_path / "out.nc") as result:
+        roughness, warnings = (result.attributes[f"calibration_{name}"] for name in ("roughness", "warnings"))
+    np.testing.assert_allclose([roughness, front.roughness], after / before, rtol=1e-6)
+    assert not warnings
 
 
+@pytest.mark.usefixtures("no_corrections")
 def test_a_large_grid_keeps_its_maps_of_conductivity_unless_the_study_lists_others(tmp_path, monkeypatch):
     for module in ("calibration.problem", "realization.simulation"):
         monkeypatch.setattr(f"hpcfield.study.{module}.MAPPED_CELLS", 100)
@@ -70,6 +77,7 @@ def test_a_key_that_acts_linearly_gets_the_posterior_of_bayes(tmp_path):
     )
 
 
+@pytest.mark.usefixtures("no_corrections")
 def test_measured_conductivities_and_bounds_hold_while_the_mean_and_variance_move(tmp_path):
     hf.io.write_csv(tmp_path / "k.csv", {"x": [9.0, 21.0], "y": [5.0, 13.0], "k": [-0.2, -1.7]})
     laws = {"field.mean": {"uniform": [-2.0, 0.0]}, "field.variance": {"lognormal": [-1.0, 0.3]}}
@@ -93,6 +101,7 @@ def test_measured_conductivities_and_bounds_hold_while_the_mean_and_variance_mov
     assert np.isfinite(found["calibration_inflation"]).sum() == 1
 
 
+@pytest.mark.usefixtures("no_corrections")
 def test_the_mean_on_record_is_that_of_the_field(tmp_path):
     study = changed(
         BOX,
@@ -109,8 +118,10 @@ def test_the_mean_on_record_is_that_of_the_field(tmp_path):
 @pytest.mark.parametrize(
     "field", [{"transform": "connected"}, {"trend": [0.02, 0.0], "subgrid": True}, "stored"], ids=str
 )
+@pytest.mark.usefixtures("no_corrections")
 def test_every_kind_of_field_starts_from_its_prior_and_comes_to_fit(field, tmp_path):
-    study = with_heads(changed(BOX, realizations=16, field={} if field == "stored" else field), tmp_path)
+    study = changed(BOX, realizations=16, field={} if field == "stored" else field)
+    study = with_heads(study, tmp_path, steps=2)
     plain = changed(study, calibration=None, observations={"points": PLACES.tolist()})
     prior = computed(plain, tmp_path / "prior.nc")
     if field == "stored":
@@ -121,13 +132,14 @@ def test_every_kind_of_field_starts_from_its_prior_and_comes_to_fit(field, tmp_p
     assert misses(found)[-1] < misses(found)[0] / 2
 
 
+@pytest.mark.usefixtures("one_correction")
 def test_river_flows_count_into_the_aquifer_and_go_by_name_or_number(tmp_path, capsys):
     study = changed(BOX, flow={"rivers": RIVERS}, uncertain={"field.mean": {"normal": [-1.0, 0.5]}})
     flows = truth(study, tmp_path)["river_flow"][0]
     assert flows[0] < 0 < flows[1]  # the Wye lies below the heads around it, and gains water
     errors = 0.03 * np.abs(flows[::-1])
     gauges = table(tmp_path / "gauges.csv", "sd", river=["1", "WYE"], sd=errors, flow=flows[::-1])
-    study = with_heads(study, tmp_path, data=[gauges | {"quantity": "river_flow"}])
+    study = with_heads(study, tmp_path, data=[gauges | {"quantity": "river_flow"}], steps=2)
     found = computed(study, tmp_path / "out.nc")
     assert found["datum_river"].tolist() == [-1] * 6 + [1, 0] and found["datum_line"][-2:].tolist() == [2, 3]
     np.testing.assert_allclose(found["datum_error"][6:], errors)
@@ -143,6 +155,7 @@ def test_river_flows_count_into_the_aquifer_and_go_by_name_or_number(tmp_path, c
     assert "gauges.csv line 2" in warnings
 
 
+@pytest.mark.usefixtures("one_correction")
 def test_steady_heads_and_drawdowns_between_steps_calibrate_a_pumping_test(tmp_path):
     well = {"position": [15.0, 9.0], "rate": -0.5}
     flow = {
@@ -168,18 +181,21 @@ def test_steady_heads_and_drawdowns_between_steps_calibrate_a_pumping_test(tmp_p
     np.testing.assert_allclose(found["simulated_value"][3, :6], before, atol=1e-7)
 
 
+@pytest.mark.usefixtures("no_corrections")
 def test_a_river_that_only_a_later_period_has_keeps_its_number(tmp_path):
     periods = [{"length": 1.0}, {"length": 1.0, "rivers": RIVERS[1:]}]
     study = changed(
         BOX, realizations=4, flow={"rivers": RIVERS[:1], "specific_storage": 0.01, "periods": periods}
     )
     gauge = table(tmp_path / "q.csv", 1.0, river=["Lugg", "Wye"], time=[2.0, 1.0], flow=[0.0, 0.0])
-    found = computed(changed(study, calibration=gauge | {"quantity": "river_flow"}), tmp_path / "out.nc")
+    gauge |= {"quantity": "river_flow", "steps": 1}
+    found = computed(changed(study, calibration=gauge), tmp_path / "out.nc")
     assert found["simulated_value"].all()
     np.testing.assert_allclose(found["simulated_value"], found["river_flow"][:, [1, 0], [1, 0]], rtol=1e-7)
 
 
 @pytest.mark.parametrize("field", [None, {"model": "exponential", "variance": 0.2, "scale": 300.0}], ids=str)
+@pytest.mark.usefixtures("one_correction")
 def test_a_modflow_model_is_calibrated_with_a_field_or_by_its_factors_alone(field, tmp_path):
     path = DATA / "modflow_sites" / "valley" / "mfsim.nam"
     site = hf.io.read_modflow(path)
@@ -202,6 +218,7 @@ def test_a_modflow_model_is_calibrated_with_a_field_or_by_its_factors_alone(fiel
 
 
 @pytest.mark.parametrize("form", ["newton", "standard"])
+@pytest.mark.usefixtures("no_corrections")
 def test_a_datum_in_a_dry_cell_is_flagged(form, tmp_path):
     """The cells of the middle column stand on a ridge, above all the water."""
     bottom = np.zeros((3, 7))
@@ -219,3 +236,13 @@ def test_a_datum_in_a_dry_cell_is_flagged(form, tmp_path):
     assert (found["simulated_value"][:, 1] == 8).all() == (form == "standard")
     with hf.open_result(tmp_path / "out.nc") as result:
         assert "h.csv line 3 is dry in 4 of 4" in result.attributes["calibration_warnings"]
+
+
+def test_collapse_is_reported_and_so_is_roughness_where_solutes_move(tmp_path, capsys, monkeypatch):
+    """One piezometer has two readings, which lie many errors apart."""
+    monkeypatch.setattr("hpcfield.study.calibration.steps.ROUGHEST_FOR_TRANSPORT", 0.5)
+    heads = table(tmp_path / "h.csv", 0.01, x=[15.0] * 2, y=[9.0] * 2, h=[1.5, 1.8])
+    study = changed(BOX, calibration=heads, transport={"porosity": 0.3, "points": [[1.0, 9.0]]})
+    hf.run_study(study, tmp_path / "out.nc", quiet=True)
+    log = capsys.readouterr().err
+    assert "collapsed: the members agree" in log and "too rough" in log and "outside" not in log

@@ -163,13 +163,21 @@ def test_a_study_whose_prior_always_fails_may_simply_be_corrected(unbroken, tmp_
     assert_same(computed(unbroken[0], tmp_path / "out.nc"), contents(unbroken[1]), 1e-12)
 
 
-def test_lost_solves_of_a_step_that_is_over_are_not_made_up(unbroken, tmp_path):
+def test_lost_or_damaged_work_of_a_step_that_is_over_is_not_made_up(unbroken, tmp_path):
     with before(EnsembleStore, "update", lambda *_: 1 / 0), pytest.raises(ZeroDivisionError):
         hf.run_study(unbroken[0], tmp_path / "out.nc", quiet=True)
     (tasks := tmp_path / "out.nc.parts" / "tasks").joinpath("step_1.json").write_text('{"members": 12}')
     with pytest.raises(hf.InputError, match=r"damaged or missing.* remove .*out.nc.parts to start afresh"):
         hf.run_study(unbroken[0], tmp_path / "out.nc", quiet=True)
     assert (tasks / "step_0.nc").exists()
+    (tasks / "step_1.json").unlink()
+    for path in tasks / "step_0.nc", tasks / "members" / "step_0" / "member_3":
+        damaged = bytearray(whole := path.read_bytes())
+        damaged[len(whole) // 2] ^= 1
+        path.write_bytes(damaged)
+        with pytest.raises(hf.InputError, match=f"{path.name} is damaged"):
+            hf.run_study(unbroken[0], tmp_path / "out.nc", quiet=True)
+        path.write_bytes(whole)
 
 
 def test_the_commands_serve_it(unbroken, tmp_path):
@@ -180,6 +188,7 @@ def test_the_commands_serve_it(unbroken, tmp_path):
     info = said("info", output)
     left = found["log_conductivity_variance"].sum() / found["prior_log_conductivity_variance"].sum()
     assert f"variance of ln K: {100 * left:.3g} %" in info and "not independent" in info
+    assert "between neighbouring cells is" in info
     assert f"{np.sqrt(np.median(found['calibration_misfit'][:, 0])):.3g}  an update" in info
     said("export", output, "-o", tmp_path)
     with (tmp_path / "calibration_data.csv").open(encoding="utf-8-sig") as file:
