@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hpcfield import checks
-from hpcfield.calibration.data import CalibrationData
+from hpcfield.calibration.data import CalibrationData, turns_of
 from hpcfield.calibration.members import Forward, GivenFields, Parameters, prior_of
 from hpcfield.calibration.result import Calibration
 from hpcfield.calibration.smoother import FEWEST_MEMBERS, Smoother
@@ -54,7 +54,8 @@ def calibrate(
     This is ES-MDA (Emerick and Reynolds 2013), with localised, cross-validated gains and final corrections.
     Each member is solved 3 to 15 times. The result is an approximation to the posterior, which is best at a
     small variance of ln K. An `AccuracyWarning` says if members were dropped, if data lie outside the prior
-    ensemble, if the misfit stays far above the errors, or if the ensemble collapses.
+    ensemble, if the misfit stays far above the errors, if the ensemble collapses, or if the fields become
+    twice as rough as the prior's. Before computing transport, look at the result's ``roughness``.
 
     All ranks call it with the same arguments, and share the members. To survive a killed job, use a study
     with ``[calibration]`` instead.
@@ -111,7 +112,7 @@ def calibrate(
     with everyone.agree_on_errors():
         laws = Parameters(parameters)
         model = Forward(forward, data, grid, laws)
-        smoother = Smoother(model.values, model.errors, seed, steps, localisation)
+        smoother = Smoother(model.values, model.errors, seed, steps, localisation, turns=turns_of(model.data))
         fields = prior_of(prior, model.grid)
         count = _count(members, len(fields.fields) if isinstance(fields, GivenFields) else None)
     _require_agreement(everyone, model.grid, smoother, count, laws.laws)
@@ -198,6 +199,7 @@ class _Run:
             misfit=np.array([step.misfit[step.rows(last.members)] for step in steps]),
             inflation=np.array([step.inflation for step in steps[:-1]]),
             kept=np.array([step.kept for step in steps[:-1]]),
+            roughness=last.roughness,
             values=self._smoother.values,
             errors=self._smoother.errors,
             prior_predictions=first.predictions[first.rows(last.members)],
@@ -219,7 +221,7 @@ class _Run:
             alive = sorted(solved)
             step, update = self._smoother.plan(steps, alive, np.array([solved[member] for member in alive]))
             if update is None:
-                return [*steps, step]
+                return [*steps, self._store.with_roughness(step, self._everyone)]
             steps.append(self._store.update(step, update, self._everyone))
             self._scores[alive] = update.apply(self._scores[alive], self._prior_scores[alive])
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -105,6 +106,24 @@ def _for_each(name: str, value: Any, shape: tuple[int, ...]) -> np.ndarray:
     if not np.isfinite(array).all():
         raise InputError(f"{name} must be finite, but has {array[~np.isfinite(array)][0]}")
     return np.full(shape, array)
+
+
+def turns_of(data: Sequence[CalibrationData]) -> np.ndarray:
+    """The rank of each datum by quantity, place and time, which the order of the rows does not change.
+
+    Data that have no place keep their order.
+    """
+    keys = np.concatenate([_keys(each) for each in data])
+    return np.argsort(np.lexsort(keys.T[::-1]))
+
+
+def _keys(data: CalibrationData) -> np.ndarray:
+    keys = np.zeros((len(data.values), 7))
+    if data.quantity is not None:
+        place: Any = data.points if data.river is None else data.river[:, None]
+        keys[:, 0], keys[:, 1 : 1 + place.shape[1]] = 1 + QUANTITIES.index(data.quantity), place
+        keys[:, 4], keys[:, 5], keys[:, 6] = 0 if data.time is None else data.time, data.values, data.error
+    return keys
 
 
 def predicted(data: CalibrationData, flow: Any) -> np.ndarray:

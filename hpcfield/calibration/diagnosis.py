@@ -13,6 +13,8 @@ _FALSE_ALARMS = 0.01  # the chance that any datum of a normal prior is said to l
 _FAR_ABOVE = 3.0  # errors; members of a true posterior miss the data by 1 to √2
 _UNSEEN = 0.01  # errors
 _COLLAPSED, _INFLATED = 0.02, 1.5  # shares of the prior's variance
+#: The roughness that draws a warning, in any case and if solutes move. 200 members and 30 heads give 1.2.
+ROUGHEST, ROUGHEST_FOR_TRANSPORT = 2.0, 1.3
 
 
 class Data(NamedTuple):
@@ -88,6 +90,16 @@ def noise(steps: Sequence[Step]) -> str:
     return (
         f"the updates have made the fields' variance {left:.2g} times the prior's: the members are too few "
         "for these data, or the data do not fit the model. Use more members, or larger errors"
+    )
+
+
+def rough(last: Step, limit: float) -> str:
+    if not last.roughness > limit:
+        return ""
+    return (
+        f"the calibrated fields are too rough: between neighbouring cells, the variance of ln K is "
+        f"{last.roughness:.2f} times the prior's. This noise of the updates makes plumes and travel times "
+        "spread too much. Use more members, or larger errors"
     )
 
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import uuid
+import zlib
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
@@ -13,6 +14,8 @@ from hpcfield.errors import InputError
 from hpcfield.parallel import file_system
 
 VISIBLE_SECONDS = 30.0  # for a file that another node has written
+CHECKSUM_BYTES = 4
+_SECTOR_WORDS = 128
 
 
 class Background(ThreadPoolExecutor):
@@ -79,7 +82,23 @@ def opened(path: Path) -> Iterator[BinaryIO]:
         ) from None
 
 
-def fill(file: BinaryIO, offset: int, array: np.ndarray) -> None:
+def write_row(file: BinaryIO, row: np.ndarray, label: Sequence[int]) -> None:
+    """Append an array and its checksum, which covers a `label` too, so that no row can pass for another."""
+    file.write(row.data)
+    file.write(_checksum(row, label))
+
+
+def read_row(file: BinaryIO, offset: int, row: np.ndarray, label: Sequence[int]) -> None:
     file.seek(offset)
-    if file.readinto(array.data) != array.nbytes:  # type: ignore[attr-defined]
-        raise InputError(f"the ensemble's file {file.name} is cut short; start the run afresh")
+    whole = file.readinto(row.data) == row.nbytes  # type: ignore[attr-defined]
+    if not whole or file.read(CHECKSUM_BYTES) != _checksum(row, label):
+        fault = "damaged" if whole else "cut short"
+        raise InputError(f"the ensemble's file {file.name} is {fault}; start the run afresh")
+
+
+def _checksum(row: np.ndarray, label: Sequence[int]) -> bytes:
+    """The CRC-32 of the sums of the row's sectors. That of the row itself would take ten times as long."""
+    words = row.reshape(-1).view("<u4")
+    sums = np.add.reduceat(words, np.arange(0, len(words), _SECTOR_WORDS), dtype=np.uint32)
+    total = zlib.crc32(sums.astype("<u4").data, zlib.crc32(np.array(label, "<i8").data))
+    return total.to_bytes(CHECKSUM_BYTES, "little")

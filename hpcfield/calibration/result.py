@@ -36,6 +36,9 @@ class Calibration:
         The factor on the errors' variance in each update. It is NaN for the corrections that come last.
     kept : ndarray, shape (step − 1,)
         The mean weight that localisation left to the cells' coefficients in each update; 1 is all.
+    roughness : float
+        The mean square difference between neighbouring cells, over that of the prior. It should be 1. Above
+        about 1.3 the noise of the updates makes transport spread too much, and more members are needed.
     values, errors : ndarray, shape (datum,)
         The measurements, and their standard deviations.
     prior_predictions, predictions : ndarray, shape (member, datum)
@@ -52,6 +55,7 @@ class Calibration:
     misfit: np.ndarray
     inflation: np.ndarray
     kept: np.ndarray
+    roughness: float
     values: np.ndarray
     errors: np.ndarray
     prior_predictions: np.ndarray
@@ -67,7 +71,7 @@ class Calibration:
         first, last = np.median(self.misfit[[0, -1]], axis=1)
         return (
             f"Calibration({len(self.members)} members, {len(self.values)} data, {len(self.inflation)} "
-            f"updates, median misfit from {first:.3g} to {last:.3g})"
+            f"updates, median misfit from {first:.3g} to {last:.3g}, roughness {self.roughness:.2f})"
         )
 
     def log_k(self, member: int, prior: bool = False) -> np.ndarray:

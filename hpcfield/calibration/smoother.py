@@ -21,6 +21,9 @@ CORRECTIONS = 4
 MOST_STEPS = MOST_ASSIMILATIONS + CORRECTIONS
 GROWTH = 8.0  # of the weight that the data have been given, from one step to the next
 _MOST_CHOSEN = 10
+#: The least error that an assimilation gives a datum, as a share of the prior's deviation there. Steps that
+#: ask for more fit only what is not linear, and can blow members up. The corrections go the rest of the way.
+FINEST = 0.005
 _FARTHEST = 1e100  # errors between a prediction and its datum, beyond which squares would overflow
 
 
@@ -30,6 +33,7 @@ class Smoother:
 
     `steps` counts the assimilations, and is chosen from the prior's misfit if None. With `localisation`,
     `cross_validation` and `corrections` off, this is plain ES-MDA. Messages call the data by their `names`.
+    `turns` says which of a member's random errors each datum takes; by default they go in order.
     """
 
     values: np.ndarray
@@ -40,6 +44,7 @@ class Smoother:
     cross_validation: bool = True
     corrections: int = CORRECTIONS
     names: Sequence[str] = ()
+    turns: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         values, errors = checked_data(self.values, self.errors)
@@ -63,10 +68,11 @@ class Smoother:
     ) -> tuple[Step, Update | None]:
         """The record of an ensemble, and the update that follows it; None if it is the calibrated one."""
         step = self._recorded(earlier, np.array(members, np.int64), np.array(predictions, float))
-        inflations = self.inflations(earlier[0] if earlier else step)
+        prior = earlier[0] if earlier else step
+        inflations = self.inflations(prior)
         if step.number < len(inflations):
             step = replace(step, inflation=float(inflations[step.number]))
-            return step, self._assimilation(step, len(inflations) - 1 - step.number)
+            return step, self._assimilation(prior, step, len(inflations) - 1 - step.number)
         if step.number >= len(inflations) + self.corrections:
             return step, None
         return self._correction(earlier, step)
@@ -76,7 +82,7 @@ class Smoother:
 
         The first is about the prior's misfit, so that it asks no more of the members than they differ.
         """
-        misfit = max(float(np.median(prior.misfit)), 1.0)
+        misfit = max(float(np.median(np.mean(self._eased(prior, prior) ** 2, axis=1))), 1.0)
         if self.steps is None:
             count = min(max(math.log(misfit, GROWTH) + 0.5, 2.0), _MOST_CHOSEN)
             weights = GROWTH ** np.arange(1.0 - math.ceil(count), 1.0)
@@ -88,9 +94,10 @@ class Smoother:
     def perturbations(self, steps_left: int, members: np.ndarray) -> np.ndarray:
         """Standard normal numbers, (member, datum). Steps count from the last, as new ones come first."""
         streams = (Stream(self.seed, member, "calibration") for member in members.tolist())
-        return np.array([stream.normal(len(self.values), steps_left) for stream in streams])
+        drawn = np.array([stream.normal(len(self.values), steps_left) for stream in streams])
+        return drawn if self.turns is None else drawn.take(self.turns, axis=1)
 
-    def warnings(self, steps: Sequence[Step]) -> list[str]:
+    def warnings(self, steps: Sequence[Step], roughest: float = diagnosis.ROUGHEST) -> list[str]:
         """What the user must know of the steps so far. The fit is judged only once they are complete."""
         data = diagnosis.Data(self.values, self.errors, self.names)
         found = [
@@ -102,7 +109,7 @@ class Smoother:
             found += [
                 diagnosis.poor_fit(steps[-1], data),
                 diagnosis.collapse(steps, data),
-                diagnosis.noise(steps),
+                diagnosis.noise(steps) or diagnosis.rough(steps[-1], roughest),
             ]
         return [text for text in found if text]
 
@@ -128,8 +135,13 @@ class Smoother:
     def _scaled(self, predictions: np.ndarray) -> np.ndarray:
         return (predictions - self.values) / self.errors
 
-    def _assimilation(self, step: Step, steps_left: int) -> Update:
-        scaled = self._scaled(step.predictions)
+    def _eased(self, prior: Step, step: Step) -> np.ndarray:
+        """A step's misses, in units of the errors that the assimilations use."""
+        spread = self._scaled(prior.predictions).std(axis=0) if self.corrections else 0.0
+        return self._scaled(step.predictions) / np.maximum(FINEST * spread, 1.0)
+
+    def _assimilation(self, prior: Step, step: Step, steps_left: int) -> Update:
+        scaled = self._eased(prior, step)
         innovations = math.sqrt(step.inflation) * self.perturbations(steps_left, step.members) - scaled
         return Update.of(
             scaled,
@@ -139,21 +151,22 @@ class Smoother:
             cross_validation=self.cross_validation,
         )
 
-    def _aims(self, last: Step) -> np.ndarray:
+    def _aims(self, prior: Step, last: Step) -> np.ndarray:
         """What the last assimilation makes of the predictions themselves, in units of the errors.
 
         A full one leaves them no further from the perturbed data than those are from the data. Too few
         members leave a wider gap. Where its variance is over twice too large, the datum narrows it alone.
+        An aim that is so many eased errors from its datum becomes as many true ones.
         """
-        before = self._scaled(last.predictions)
+        before = self._eased(prior, last)
         perturbed = math.sqrt(last.inflation) * self.perturbations(0, last.members)
-        gaps = self._assimilation(last, 0).apply(before, before) - perturbed
+        gaps = self._assimilation(prior, last, 0).apply(before, before) - perturbed
         return perturbed + gaps / np.maximum(gaps.var(axis=0) / last.inflation - 1, 1.0)
 
     def _correction(self, earlier: Sequence[Step], step: Step) -> tuple[Step, Update | None]:
         prior, last, scaled = earlier[0], earlier[-1], self._scaled(step.predictions)
         if last.search is None:
-            search = Search.towards(self._aims(last)[last.rows(step.members)], scaled)
+            search = Search.towards(self._aims(prior, last)[last.rows(step.members)], scaled)
         else:
             search = last.search.of_rows(last.rows(step.members))
         search, innovations = search.advanced(scaled)

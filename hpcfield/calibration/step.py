@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 import math
 from dataclasses import dataclass, field
 
@@ -30,6 +31,9 @@ class Step:
         The mean weight that localisation left to the cells' coefficients in the update; 1 is all.
     variance_ratio : float
         The variance of the field after the update, summed over the cells, over that before.
+    roughness : float
+        Of the calibrated ensemble alone: the mean square difference between neighbouring cells, over that
+        of the prior. Heads tell almost nothing of so small a scale, so a true posterior has about 1.
     search : Search or None
         Where the corrections stand, if one follows.
     """
@@ -41,7 +45,13 @@ class Step:
     inflation: float = math.nan
     kept: float = math.nan
     variance_ratio: float = math.nan
+    roughness: float = math.nan
     search: Search | None = field(default=None, repr=False)
+
+    @property
+    def digest(self) -> bytes:
+        """What tells these members and predictions from any others."""
+        return hashlib.sha256(self.members.tobytes() + self.predictions.tobytes()).digest()
 
     def rows(self, members: np.ndarray) -> np.ndarray:
         """Where some of its members are in its arrays."""

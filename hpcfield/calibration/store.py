@@ -3,22 +3,22 @@
 A chunk is a run of adjacent cells. The prior has a file for each member, and stays. A later step has a file
 for each chunk, with a row for each member and then the update's tally. So no step is ever transposed or
 written twice. A file has one writer, gets its name only when whole, and never changes. Two at most are open.
+A row is one member's part of a chunk. Each is followed by its checksum, which every read compares.
 """
 
 import contextlib
-import hashlib
-import json
 import math
 import os
 import shutil
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
 from hpcfield.calibration import files
+from hpcfield.calibration.files import CHECKSUM_BYTES
 from hpcfield.calibration.step import Step
 from hpcfield.calibration.update import Tally, Update
 from hpcfield.errors import InputError, Interrupted
@@ -30,7 +30,6 @@ CHUNK_BYTES = 2**26
 #: Members times cells above which single precision halves the disk and the time. It moves the result by
 #: under a millionth of the field's deviation, as the flow solver's default tolerance does.
 MOST_IN_DOUBLE = 2**24
-_DIGEST_BYTES = 32
 
 
 class EnsembleStore:
@@ -64,7 +63,8 @@ class EnsembleStore:
             try:
                 if comm.rank == 0:
                     with files.created(self._path(0, member)) as file:
-                        file.writelines(piece.data for piece in pieces)
+                        for chunk, piece in enumerate(pieces):
+                            files.write_row(file, piece, (0, chunk, member))
             finally:
                 for _ in pieces:  # the other ranks send all their pieces, whatever becomes of the file
                     pass
@@ -94,17 +94,30 @@ class EnsembleStore:
         Each finished chunk replaces its old one at once. A second call, on any ranks, does what is left.
         Between chunks all ranks call `check`. If it raises `Interrupted` on any, so does this on all.
         """
-        digest, summary = _digest(step), self.folder / f"update_{step.number}.json"
-        found = world.share(lambda: self._begin(step.number, summary))
+        summary = self.folder / f"update_{step.number}"
+        found = world.share(lambda: self._begin(step, summary))
         if found is None:
-            found = {"digest": digest.hex(), "tally": self._update_chunks(step, update, world, check)}
-            world.share(lambda: self._finish(step.number, summary, found))
-        _require_same(bytes.fromhex(found["digest"]), digest, summary)
-        tally = Tally(*found["tally"])
+            found = self._update_chunks(step, update, world, check)
+            world.share(lambda: self._finish(step, summary, found))
+        tally = Tally(*found.tolist())
         if not tally.variance_before:
             return step
         ratio = tally.variance_after / tally.variance_before
         return replace(step, kept=tally.weight / tally.variance_before, variance_ratio=ratio)
+
+    def with_roughness(self, last: Step, world: Communicator) -> Step:
+        """Fill in the record of the calibrated ensemble. All ranks call it, and share the chunks."""
+        sums, members = np.zeros((self._chunks.size, 2)), last.members.tolist()
+        space = np.empty(len(members) * self._widest, self._type)
+        with world.agree_on_errors():
+            for chunk in range(world.rank, len(sums), world.size):
+                shape = box_shape(self._chunks.box(chunk))
+                rows = space[: len(members) * math.prod(shape)].reshape(len(members), -1)
+                for column, step in enumerate((0, last.number)):
+                    self._load(step, chunk, members, rows)
+                    sums[chunk, column] = _squared_steps(rows, shape)
+        before, after = world.sum(sums).sum(axis=0)
+        return replace(last, roughness=float(after / before)) if before else last
 
     def remove(self) -> None:
         shutil.rmtree(self.folder, ignore_errors=True)
@@ -117,9 +130,9 @@ class EnsembleStore:
         return self.folder / f"step_{step}" / f"{'chunk' if step else 'member'}_{number}"
 
     def _gathered(self, block: np.ndarray, partition: Partition, comm: Communicator) -> Iterator[np.ndarray]:
-        """A decomposed array in storage order, a slab at a time, on the first rank."""
-        slabs, own = slab_partition(self.shape, 8), partition.box(comm.rank)
-        for slab in map(slabs.box, range(slabs.size)):
+        """A decomposed array in storage order, a chunk at a time, on the first rank."""
+        own = partition.box(comm.rank)
+        for slab in map(self._chunks.box, range(self._chunks.size)):
             boxes = dict(partition.overlaps(slab))
             held = [block[within(boxes[comm.rank], own)]] if comm.rank in boxes else []
             parts = {
@@ -135,14 +148,14 @@ class EnsembleStore:
         if step:
             with files.opened(self._path(step, chunk)) as file:
                 for member, row in zip(members, rows, strict=True):
-                    files.fill(file, member * row.nbytes, row)
+                    files.read_row(file, member * (row.nbytes + CHECKSUM_BYTES), row, (step, chunk, member))
             return
         first = int(np.ravel_multi_index([part.start for part in self._chunks.box(chunk)], self.shape))
         for member, row in zip(members, rows, strict=True):
             with files.opened(self._path(0, member)) as file:
-                files.fill(file, first * row.itemsize, row)
+                files.read_row(file, first * row.itemsize + chunk * CHECKSUM_BYTES, row, (0, chunk, member))
 
-    def _update_chunks(self, step: Step, update: Update, world: Communicator, check: Any) -> list[float]:
+    def _update_chunks(self, step: Step, update: Update, world: Communicator, check: Any) -> np.ndarray:
         tallies = np.zeros((self._chunks.size, len(Tally._fields)))
         space = np.empty((1 + update.from_prior, len(step.members) * self._widest), self._type)
         with files.Background() as background:
@@ -154,45 +167,42 @@ class EnsembleStore:
                         tallies[chunk] = self._update_chunk(step, update, chunk, space, background)
             with world.agree_on_errors():
                 background.wait()
-        return world.sum(tallies).sum(axis=0).tolist()
+        return world.sum(tallies).sum(axis=0)
 
     def _update_chunk(
         self, step: Step, update: Update, chunk: int, space: np.ndarray, background: files.Background
     ) -> np.ndarray:
-        digest, spent = _digest(step), [self._path(step.number, chunk)] if step.number else []
+        spent = [self._path(step.number, chunk)] if step.number else []
         members, cells = step.members.tolist(), math.prod(box_shape(self._chunks.box(chunk)))
-        path, end = self._path(step.number + 1, chunk), self.members * cells * self._type.itemsize
-        tally = np.empty(len(Tally._fields), "<f8")
+        path, length = self._path(step.number + 1, chunk), cells * self._type.itemsize + CHECKSUM_BYTES
         if path.exists():
-            with files.opened(path) as file:
-                files.fill(file, end, tally)
-                _require_same(file.read(_DIGEST_BYTES), digest, path)
+            tally = _read_tally(path, self.members * length, step)
             file_system.remove(*spent)
         else:
             rows = space[:, : len(members) * cells].reshape(-1, len(members), cells)
             for source, target in zip((step.number, 0), rows, strict=False):
                 self._load(source, chunk, members, target)
-            tally[:] = update.move(rows[0], rows[-1])
+            tally = np.array(update.move(rows[0], rows[-1]))
             kept, missing = dict(zip(members, rows[0], strict=True)), np.full(cells, np.nan, self._type)
             with files.created(path, spent, background) as file:
-                file.writelines(kept.get(member, missing).data for member in range(self.members))
-                file.write(tally.tobytes() + digest)
+                for member in range(self.members):
+                    files.write_row(file, kept.get(member, missing), (step.number + 1, chunk, member))
+                _write_tally(file, tally, step)
         return tally
 
-    def _begin(self, step: int, summary: Path) -> Any:
-        """The summary of an update that is complete. Otherwise clear away what a kill left half written."""
+    def _begin(self, step: Step, summary: Path) -> np.ndarray | None:
+        """The tally of an update that is complete. Otherwise clear away what a kill left half written."""
         if summary.exists():
-            with files.opened(summary) as file:
-                return json.load(file)
-        for folder in self.folder, self._path(0, 0).parent, self._path(step + 1, 0).parent:
+            return _read_tally(summary, 0, step)
+        for folder in self.folder, self._path(0, 0).parent, self._path(step.number + 1, 0).parent:
             file_system.remove(*folder.glob("*.partial"))
         return None
 
-    def _finish(self, step: int, summary: Path, found: Any) -> None:
+    def _finish(self, step: Step, summary: Path, tally: np.ndarray) -> None:
         with files.created(summary) as file:
-            file.write(json.dumps(found).encode())
-        if step:
-            shutil.rmtree(self._path(step, 0).parent, ignore_errors=True)
+            _write_tally(file, tally, step)
+        if step.number:
+            shutil.rmtree(self._path(step.number, 0).parent, ignore_errors=True)
 
 
 def moments(arrays: Iterator[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
@@ -215,10 +225,26 @@ def _stop_together(check: Callable[[], Any], world: Communicator) -> None:
         raise Interrupted
 
 
-def _digest(step: Step) -> bytes:
-    return hashlib.sha256(step.members.tobytes() + step.predictions.tobytes()).digest()
+def _squared_steps(rows: np.ndarray, shape: tuple[int, ...]) -> float:
+    """The sum of the squared differences between neighbours, along the first of x, y and z that has some."""
+    length = next((length for length in shape[::-1] if length > 1), 1)
+    steps = (np.diff(row.reshape(-1, length)).ravel() for row in rows)
+    return sum(float(np.einsum("i,i", each, each)) for each in map(_known, steps))
 
 
-def _require_same(found: bytes, digest: bytes, path: Path) -> None:
-    if found != digest:
+def _known(values: np.ndarray) -> np.ndarray:
+    return values[~gaps] if (gaps := np.isnan(values)).any() else values
+
+
+def _write_tally(file: BinaryIO, tally: np.ndarray, step: Step) -> None:
+    files.write_row(file, np.frombuffer(step.digest + tally.astype("<f8").tobytes(), np.uint8), ())
+
+
+def _read_tally(path: Path, offset: int, step: Step) -> np.ndarray:
+    digest = step.digest
+    row = np.empty(len(digest) + 8 * len(Tally._fields), np.uint8)
+    with files.opened(path) as file:
+        files.read_row(file, offset, row, ())
+    if row[: len(digest)].tobytes() != digest:
         raise InputError(f"{path} was made from other predictions than this run's; start the run afresh")
+    return row[len(digest) :].view("<f8")

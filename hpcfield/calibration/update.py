@@ -20,7 +20,7 @@ from hpcfield.parallel.threads import parallel_for
 HALF_WEIGHT = 4.0
 #: The most degrees of freedom that a regression may fit, as a share of the members.
 MOST_FREEDOM = 1 / 3
-_BATCH = 2**17  # numbers in each array of a batch, so that they stay in the cache
+_BATCH = 2**18  # numbers in each array of a batch, so that they stay in the cache
 _NARROWEST = (
     128  # a batch is a multiple of this many variables, so that products of matrices keep their speed
 )

@@ -15,7 +15,7 @@ from hpcfield.laws import law_of
 from hpcfield.study.calibration.data import RIVER_FLOW
 from hpcfield.study.calibration.problem import Problem
 from hpcfield.study.calibration.steps import History
-from hpcfield.study.calibration.variables import DATUM, QUANTITIES, STEP, WARNINGS
+from hpcfield.study.calibration.variables import DATUM, QUANTITIES, ROUGHNESS, STEP, WARNINGS
 from hpcfield.study.realization.outputs import YES_OR_NO, flags
 from hpcfield.study.results.averaged import with_quantities
 from hpcfield.study.results.schema import described
@@ -38,11 +38,13 @@ class CalibratedTask:
         self.manifest, self.description = simulation.manifest, simulation.description
         self._laws = {key: law_of(key, (problem.study.uncertain or {})[key]) for key in problem.keys}
         whole, own = simulation.schema, (*self._of_data(), *self._of_steps(), *self._of_members())
-        attributes = {
+        attributes: dict[str, Any] = {
             "calibration_files": "\n".join(Path(file).name for file in problem.data.files),
             WARNINGS: "\n".join(history.warnings),
             "comment": _DEPENDENT,
         }
+        if np.isfinite(roughness := history.steps[-1].roughness):
+            attributes[ROUGHNESS] = roughness
         sizes = {**whole.sizes, DATUM: len(problem.data), STEP: len(history.steps)}
         self.schema = Schema(sizes, (*whole.variables, *own), {**whole.attributes, **attributes})
 

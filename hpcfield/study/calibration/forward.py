@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from hpcfield import rounding
-from hpcfield.calibration.data import CalibrationData, predicted
+from hpcfield.calibration.data import CalibrationData, predicted, turns_of
 from hpcfield.errors import InputError
 from hpcfield.flow.interpolation import fetch, locate
 from hpcfield.flow.site import Site
@@ -46,6 +46,9 @@ class Sampler(Stage):
         self.points = np.unique(self._places[at_points], axis=0)  # a piezometer may be read many times
         rows = {name: data.quantity == code for code, name in enumerate(QUANTITIES)}
         self._parts = [(own, self._as(name, own)) for name, own in rows.items() if own.any()]
+        self.turns = np.empty(len(data), np.int64)
+        gathered = np.concatenate([np.flatnonzero(own) for own, _ in self._parts])
+        self.turns[gathered] = turns_of([part for _, part in self._parts])
         water_table, self.can_dry = site.options.get("water_table"), False
         if at_points.any():
             cells = self._located(site.active)

@@ -64,8 +64,8 @@ class Problem:
                 )
             options = settings.given("steps", "localisation")
             options["names"] = [data.short_row(datum) for datum in range(len(data))]
-            self.smoother = Smoother(data.value, data.error, study.seed, **options)
             self.sampler = Sampler(data, site)
+            self.smoother = Smoother(data.value, data.error, study.seed, turns=self.sampler.turns, **options)
             maps = self.manifest["study"]["output"]["maps"]
             self.forward = forward_simulation(study, self.sampler, maps, group, world)
         self.notes += self._own_notes()

@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hpcfield.calibration.diagnosis import ROUGHEST, ROUGHEST_FOR_TRANSPORT
 from hpcfield.calibration.step import Step
 from hpcfield.errors import InputError, Interrupted
 from hpcfield.io.result.reader import Result
@@ -21,7 +22,7 @@ from hpcfield.study.calibration.data import RIVER_FLOW
 from hpcfield.study.calibration.folder import WorkFolder
 from hpcfield.study.calibration.members import Members
 from hpcfield.study.calibration.problem import Problem
-from hpcfield.study.calibration.summary import typical
+from hpcfield.study.calibration.summary import roughness_line, typical
 from hpcfield.study.checkpoint.inventory import Shard
 from hpcfield.study.checkpoint.merge import merge_store
 from hpcfield.study.checkpoint.resume import NOTHING, Remaining, opened
@@ -93,6 +94,10 @@ class Steps:
             if members.store is not None:
                 step = members.store.update(step, update, run.world, self._check_signal)
             history.members = members.after(step.members, update)
+        elif members.store is not None:
+            step = members.store.with_roughness(step, run.world)
+            if np.isfinite(step.roughness):
+                run.progress.say(f"  {roughness_line(step.roughness)}")
         history.steps.append(step)
         history.dry.append(solved.dry)
         if step.number == 0 or update is None:
@@ -119,18 +124,19 @@ class Steps:
             is_prior = members.step == 0 and len(solved.members) > 0
             if is_prior and not run.merged(lambda poll: merge_store(store, poll=poll)):
                 raise Interrupted
+            if is_prior:
+                run.world.share(self._folder.seal_prior)
         return solved
 
     def _require_intact(self, number: int, left: Remaining, store: Store) -> None:
         if left.size and number < len(list(self._folder.solved())):
-            raise InputError(
-                f"some of the calibration's work in {store.folder} is damaged or missing, and cannot be done "
-                f"again; remove {self._run.store.folder} to start afresh"
-            )
+            raise self._folder.damage(store.folder)
 
     def _warn(self, history: History, last: bool) -> None:
         """What is known after the prior is said at once, since the steps may take hours."""
-        found = self._problem.smoother.warnings(history.steps) + self._wrong_sign(history.steps[0])
+        study = self._problem.study
+        roughest = ROUGHEST_FOR_TRANSPORT if study.transport or study.contaminant else ROUGHEST
+        found = self._problem.smoother.warnings(history.steps, roughest) + self._wrong_sign(history.steps[0])
         history.warnings = found + self._dry_cells(history) * last
         for text in history.warnings:
             if text not in self._said and self._run.world.rank == 0:

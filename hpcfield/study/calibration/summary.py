@@ -16,7 +16,7 @@ from hpcfield.io.result.schema import CONVERGED
 from hpcfield.io.write.csv_table import write_csv
 from hpcfield.parallel.decomposition.partition import slab_boxes
 from hpcfield.study.calibration.folder import WorkFolder
-from hpcfield.study.calibration.variables import DATUM, QUANTITIES, STEP, WARNINGS
+from hpcfield.study.calibration.variables import DATUM, QUANTITIES, ROUGHNESS, STEP, WARNINGS
 from hpcfield.study.checkpoint.advice import how_to_resume, ranges
 from hpcfield.study.checkpoint.store import Store
 from hpcfield.study.results.varied_keys import variable_of
@@ -36,6 +36,10 @@ def simulated(result: Result) -> tuple[np.ndarray, np.ndarray]:
     """The values before and after calibration, (member, datum), of the members that have them."""
     before, after = (result[name][:] for name in ("prior_simulated_value", "simulated_value"))
     return before[~np.isnan(before[:, 0])], after[~np.isnan(after[:, 0])]
+
+
+def roughness_line(roughness: float) -> str:
+    return f"the variance of ln K between neighbouring cells is {roughness:.2f} times the prior's; 1 is right"
 
 
 def _mean_and_deviation(values: np.ndarray) -> tuple[Any, Any]:
@@ -123,6 +127,8 @@ def describe(result: Result) -> list[str]:
     """The lines that follow those of a plain ensemble."""
     lines = [*_step_lines(result), *_fit_lines(result), *_key_lines(result)]
     lines += [*_variance_line(result, "log_conductivity", "ln K"), *_variance_line(result, "head", "head")]
+    if ROUGHNESS in result.attributes:
+        lines.append(roughness_line(result.attributes[ROUGHNESS]))
     if (dropped := result.realizations[result["dropped_step"][:] >= 0]).size:
         lines.append(f"dropped, since a solve failed: {dropped.size} member(s): {ranges(dropped)}")
     lines.append("calibrated members are not independent, so each ± above may be too small")

@@ -14,6 +14,7 @@ from hpcfield.parallel.decomposition.partition import slab_boxes
 
 DATUM, STEP = "datum", "calibration_step"
 WARNINGS = "calibration_warnings"  # the attribute that holds them, one a line
+ROUGHNESS = "calibration_roughness"  # an attribute, if the field was updated
 QUANTITIES = ("head", "drawdown", "river_flow")  # `datum_quantity` holds places in this
 PRIOR_MAPS = ("log_conductivity", "head")
 PICTURES = ("ensemble", "misfit", "fit", "uncertainty")

@@ -131,6 +131,7 @@ def _merge(store: Store, partial: bool, poll: Callable[[], None] = lambda: None)
     from hpcfield.study.checkpoint.merge import merge_store
 
     folder, manifest = WorkFolder(store), store.manifest()
+    folder.check_prior()
     add = functools.partial(add_prior_maps, folder.step(0).output)
     numbers = merge_store(store, partial=partial, poll=poll, add=add)
     if manifest and len(numbers) == manifest["study"]["realizations"] and store.tasks.exists():
