@@ -7,6 +7,7 @@ import operator
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from hpcfield.flow.boundaries import Boundary, Well
@@ -18,6 +19,10 @@ from hpcfield.grid import Grid
 
 _BYTES_PER_CELL = {1: 88, 2: 156, 3: 152}
 _SITE_BYTES, _WATER_TABLE_BYTES = 200, 456  # more, for each cell
+_GRADED_BYTES, _MOST_DOUBLINGS = (
+    48,
+    10,
+)  # each doubling of the widths can add a level nearly as large as the grid
 _TILE_SIDE = {1: 0, 2: 32, 3: 8}
 
 
@@ -145,4 +150,7 @@ def flow_memory(grid: Grid, site: bool = False, water_table: bool = False) -> in
     from hpcfield.flow.linear.corrections import MOST_BYTES
 
     own = math.prod(grid.block_shape)
+    widths = [np.diff(grid.edges(axis)) for axis in range(min(grid.dim, 2))]
+    doublings = max(math.log2(along.max() / along.min()) for along in widths)
+    box += int(_GRADED_BYTES * min(doublings, _MOST_DOUBLINGS) * cells)
     return box + (_WATER_TABLE_BYTES if water_table else _SITE_BYTES) * own + min(MOST_BYTES, 16 * own**2)

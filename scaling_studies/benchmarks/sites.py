@@ -1,6 +1,7 @@
 """Flow at real sites, beside the same field in a confined box of equal cells. Times are processor times.
 
 A ratio is the peer's time over the work's, so "at most 1.5 times the box" is a target of 1/1.5.
+Grids graded 1:10 miss it: their first levels of multigrid merge only narrow cells, and so shrink slowly.
 """
 
 import time

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from hpcfield.flow.finite_volume.heads import HeadBlock
+from hpcfield.flow.linear.system import Widths
 from hpcfield.flow.problem import Problem
 
 Mark = tuple[np.ndarray, np.ndarray]
@@ -36,6 +37,15 @@ class SiteBlock(HeadBlock):
             self.bottom = np.where(problem.convertible, grid.block_edges(2)[0] - self.datum, -np.inf)
             self.thickness = np.where(problem.convertible, self._widths[0], 1.0)
             self._layers = self.padded(self.bottom).ravel(), self.padded(1 / self.thickness).ravel()
+
+    @cached_property
+    def _grading(self) -> Widths | None:
+        """The widths along x and y on the solver's axes, unless all rows and all columns are equal."""
+        grid = self.problem.grid
+        if None not in grid.steps[:2]:
+            return None
+        widths = {self._axes[-1 - a]: np.diff(grid.edges(a)).tolist() for a in range(min(grid.dim, 2))}
+        return tuple(tuple(widths.get(axis, ())) for axis in range(3))
 
     def padded(self, values: np.ndarray) -> np.ndarray:
         """Values over the block among ghosts, which beyond the grid repeat their neighbours."""

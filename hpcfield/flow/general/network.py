@@ -77,10 +77,8 @@ class SiteNetwork(SiteBlock):
             vars(self).pop(name, None)
 
     def release_solver(self) -> None:
-        self.linear, self.taken = (
-            Corrections(self._comm, self._partition, self._periodic),
-            None,
-        )
+        self.linear = Corrections(self._comm, self._partition, self._periodic, self._grading)
+        self.taken = None
 
     def fill(self, medium: Medium) -> None:
         """Make the conductances of saturated cells."""

@@ -16,7 +16,7 @@ from hpcfield.flow.linear.directed import (
 )
 from hpcfield.flow.linear.solver import MultigridSolver
 from hpcfield.flow.linear.stopping import Goal, SolveStatus
-from hpcfield.flow.linear.system import Faces, LinearSystem, share_rows
+from hpcfield.flow.linear.system import Faces, LinearSystem, Widths, share_rows
 from hpcfield.flow.linear.vectors import add_multiple, dot
 from hpcfield.parallel.decomposition.halo import exchange_halo
 from hpcfield.parallel.decomposition.partition import Partition
@@ -46,8 +46,10 @@ class Corrections:
     _factors: BandedFactors | None
     _incomplete: Callable[[np.ndarray], np.ndarray] | None
 
-    def __init__(self, comm: Communicator, partition: Partition, periodic: tuple[bool, ...]) -> None:
-        self._comm, self._partition, self._periodic = comm, partition, periodic
+    def __init__(
+        self, comm: Communicator, partition: Partition, periodic: tuple[bool, ...], widths: Widths | None
+    ) -> None:
+        self._comm, self._partition, self._periodic, self._widths = comm, partition, periodic, widths
         band = banded.band_width(partition.shape, periodic)
         alone = comm.size == 1 and not any(periodic[a] and partition.shape[a] > 1 for a in range(3))
         entries = math.prod(partition.shape) * band
@@ -99,7 +101,7 @@ class Corrections:
             parts = zip(forward, backward, self._full, strict=True)
             forward = tuple(a if a is b else _symmetric_part(a, b, full) for a, b, full in parts)
             diagonal = np.maximum(diagonal, 0.0)
-        system = LinearSystem(self._comm, self._partition, self._periodic, forward, diagonal)
+        system = LinearSystem(self._comm, self._partition, self._periodic, forward, diagonal, self._widths)
         self._multigrid.setup(system, self._alike)
         self._alike = self._fresh = True
 

@@ -15,7 +15,7 @@ from hpcfield.flow.linear.algebraic.ordering import Ordering
 from hpcfield.flow.linear.cycle import opcodes
 from hpcfield.flow.linear.cycle.passes import Role
 from hpcfield.flow.linear.direct import DirectLevel
-from hpcfield.flow.linear.geometric import coarsening
+from hpcfield.flow.linear.geometric import coarsening, grading
 from hpcfield.flow.linear.geometric.levels import Level
 from hpcfield.flow.linear.geometric.red_black import RedBlackLayout, Tiling, layout_of
 from hpcfield.flow.linear.system import NO_FACES, Faces, LinearSystem, Shape
@@ -62,9 +62,10 @@ def is_direct(shape: Shape, periodic: tuple[bool, ...]) -> bool:
 
 def is_accelerated(above: Sequence[coarsening.Choice]) -> bool:
     """Whether a level takes two steps of its own, given the choices on the levels above it."""
-    total, gap, accelerated = 0, 0, False
+    total, gap, accelerated = 0.0, 0.0, False
     for number, choice in enumerate(above):
-        total, gap = total + sum(choice.halved), sum(choice.halved) + (0 if accelerated else gap)
+        halvings = sum(choice.halved) + choice.merged
+        total, gap = total + halvings, halvings + (0 if accelerated else gap)
         helped = choice.weak_lines and number < HELPED_LEVELS
         accelerated = helped or gap >= (UPPER_GAP if total <= UPPER_HALVINGS else LOWER_GAP)
     return accelerated
@@ -81,7 +82,7 @@ def _layout(system: LinearSystem, working: Partition, lines: bool) -> RedBlackLa
 
 def _outline(system: LinearSystem) -> tuple:
     axes = [faces is NO_FACES for faces in system.faces]
-    return system.comm, system.partition, system.periodic, axes
+    return system.comm, system.partition, system.periodic, axes, system.widths
 
 
 class Hierarchy:
@@ -96,6 +97,7 @@ class Hierarchy:
         self.moves: dict[int, Move] = {}
         self.roles: list[Role] = []
         self._choices: list[coarsening.Choice] = []
+        self._plan = grading.Plan()
         self.kind = Kind.GEOMETRIC
         if is_direct(shape, _wrapping(system, shape)):
             self._add_direct(system)
@@ -109,12 +111,17 @@ class Hierarchy:
         """Take another system into the same arrays. False if it needs other levels."""
         if self.kind > Kind.GEOMETRIC or _outline(system) != self._fits:
             return False
-        faces, diagonal, lines = system.faces, system.diagonal, False
+        faces, diagonal, lines = system.faces, system.diagonal, self._plan.lines
         for index, choice in enumerate(self._choices):
-            level, weights = self.levels[index], coarsening.weigh(self._comm, faces)
-            if coarsening.choose(weights, level.layout.partition.shape, lines) != choice:
+            level = self.levels[index]
+            if not (index and choice.merged):
+                weights = coarsening.weigh(self._comm, faces)
+            if not index and (weights.jumps or grading.plan(system, weights) != self._plan):
                 return False
-            if weights.jumps and not index:
+            if (
+                not choice.merged
+                and coarsening.choose(weights, level.layout.partition.shape, lines) != choice
+            ):
                 return False
             lines, (faces, diagonal) = choice.lines, level.coarsen(*self._fill(index, faces, diagonal))
         self._fill(len(self._choices), faces, diagonal)
@@ -125,19 +132,23 @@ class Hierarchy:
         return self.moves[index].buffer if index in self.moves else self.levels[index].natural
 
     def _add_grids(self, system: LinearSystem, weights: coarsening.Weights) -> None:
-        lines = False
+        self._plan = grading.plan(system, weights)
+        lines, stages = self._plan.lines, list(self._plan.stages)
         while True:
             accelerated, finest = is_accelerated(self._choices), not self.levels
-            self._choices.append(coarsening.choose(weights, system.partition.shape, lines))
-            lines, halved, _ = self._choices[-1]
+            stage, whole = stages.pop(0) if stages else None, system.partition.shape
+            self._choices.append(stage.choice() if stage else coarsening.choose(weights, whole, lines))
+            lines, halved = self._choices[-1][:2]
             layout = _layout(system, coarsening.working_partition(system.partition, lines, finest), lines)
-            level = self._add_grid(system.partition, layout, halved, accelerated)
+            merging = grading.merging_of(layout, stage) if stage else None
+            level = self._add_grid(system.partition, layout, halved, accelerated, merging)
             faces, diagonal = level.coarsen(*self._fill(len(self.levels) - 1, system.faces, system.diagonal))
-            partition = coarsening.halve_partition(layout.spaced, halved)
+            partition = merging.partition if merging else coarsening.halve_partition(layout.spaced, halved)
             system = LinearSystem(self._comm, partition, system.periodic, faces, diagonal)
             if is_direct(partition.shape, _wrapping(system, partition.shape)):
                 return self._add_direct(system)
-            weights = coarsening.weigh(self._comm, faces)
+            if not stages:
+                weights = coarsening.weigh(self._comm, faces)
 
     def _add_direct(self, system: LinearSystem) -> None:
         shape, held = system.partition.shape, self._comm.rank == 0
@@ -149,7 +160,7 @@ class Hierarchy:
 
     def _add_cells(self, system: LinearSystem, weights: coarsening.Weights) -> tuple[Graph, Plan]:
         """Add the finest level above a graph. Returns that graph, and how it was made."""
-        lines, halved, _ = coarsening.choose(weights, system.partition.shape, False)
+        lines, halved = coarsening.choose(weights, system.partition.shape, False)[:2]
         careful = self.kind == Kind.CAREFUL
         lines = lines and not careful
         layout = _layout(system, coarsening.working_partition(system.partition, lines, True), lines)
@@ -213,16 +224,25 @@ class Hierarchy:
         return self.levels[index].fill(faces, diagonal)
 
     def _add_grid(
-        self, given: Partition, layout: RedBlackLayout, halved: tuple[bool, ...], accelerated: bool
+        self,
+        given: Partition,
+        layout: RedBlackLayout,
+        halved: tuple[bool, ...],
+        accelerated: bool,
+        merging: grading.Merging | None = None,
     ) -> Level:
         finest = not self.levels
+        twice = finest or merging is not None  # graded levels shrink too slowly to take two steps often
         self._plan_move(given, layout.partition)
-        level = Level(layout, halved, 1 + (opcodes.SOLUTION if finest else opcodes.LAST_IMAGE + accelerated))
+        level = Level(layout, halved, 1 + (opcodes.SOLUTION if twice else opcodes.LAST_IMAGE + accelerated))
+        if merging:
+            level.coarsen, level.record["parents"] = merging, address(merging.parents)
         role = Role(
             aggregated=self.kind > Kind.GEOMETRIC,
             careful=self.kind == Kind.CAREFUL,
+            graded=merging is not None,
             lines=layout.lines,
-            sweeps=1 + finest,
+            sweeps=1 + twice,
             accelerated=accelerated,
             shared=(self._comm.size if finest else layout.partition.size) > 1,  # all ranks follow the finest
             wrapped=any(layout.periodic),

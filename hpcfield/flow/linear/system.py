@@ -15,6 +15,7 @@ from hpcfield.parallel.threads import parallel_for
 
 Shape = tuple[int, ...]
 Faces = tuple[np.ndarray, ...]
+Widths = tuple[tuple[float, ...], ...]
 NO_FACES = np.zeros((0, 0, 0))  # across an axis that the grid lacks
 
 SOLVER_AXES = {1: (2,), 2: (0, 2), 3: (0, 1, 2)}
@@ -33,6 +34,8 @@ class LinearSystem:
         A face that would join a cell to itself, round a periodic axis of one cell, must be closed.
     diagonal: each cell's own conductance to a head of zero, such as storage over the time step. It is given
         on all ranks or on none.
+    widths: of the whole grid's rows and columns if they are unequal, and empty along any other axis. They
+        only guide the coarsening.
 
     A cell with no conductance at all takes no part, and must have no load. If nothing leads to a head of
     zero, the loads must add up to zero, and the heads are found up to a constant.
@@ -43,6 +46,7 @@ class LinearSystem:
     periodic: tuple[bool, ...]
     faces: Faces
     diagonal: np.ndarray | None = None
+    widths: Widths | None = None
 
 
 class LinearSolver(Protocol):

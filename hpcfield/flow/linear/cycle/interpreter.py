@@ -18,6 +18,7 @@ from hpcfield.flow.linear.algebraic import kernels as graph_kernels
 from hpcfield.flow.linear.cycle.opcodes import ALL, BLACK, CHUNK, LEVEL, NONE, SHARES, Action
 from hpcfield.flow.linear.cycle.scalar_steps import tend
 from hpcfield.flow.linear.geometric import kernels as grid_kernels
+from hpcfield.flow.linear.geometric import merging
 from hpcfield.flow.linear.geometric.red_black import Tiling
 from hpcfield.jit.arrays import aligned_zeros
 from hpcfield.jit.calls import call_at, entry_point
@@ -43,6 +44,7 @@ _KERNELS = {
     Action.FORWARD: graph_kernels.sweep,
     Action.WRAP: tend,
 }
+BY_PARENTS = -2  # the `other` of RESTRICT and PROLONG on a graded level, which have a kernel of their own
 
 
 class Step(NamedTuple):
@@ -139,15 +141,16 @@ def table(levels: Sequence[Any]) -> np.ndarray:
 
 
 @functools.cache
-def _address(action: int) -> int:
+def _address(action: int, by_parents: bool) -> int:
     """Of an action's kernel, which is compiled only if some cycle needs it."""
     function = _KERNELS[max(listed for listed in _KERNELS if listed <= action)]
+    function = merging.transfer if by_parents else function
     return entry_point(function, np.zeros(1, LEVEL)[0], np.zeros(1, _STEP)[0], (0,) * 5, scratch())
 
 
 def schedule(listed: Sequence[Step], levels: Sequence[tuple[int, Tiling]] = (), threads: int = 1) -> Schedule:
     """Deal steps to threads; `levels` gives the cells and tiles of each level."""
-    steps = np.array([(*step, _address(step.action)) for step in listed], _STEP)
+    steps = np.array([(*step, _address(step.action, step.other == BY_PARENTS)) for step in listed], _STEP)
     if threads == 1 or levels[steps["level"].min()][0] < THREADED_CELLS:
         return Schedule(steps, np.array([Task(0, steps.size)], _TASK), 1)
     tasks = [task._replace(peers=len(phase)) for phase in _phases(steps, levels, threads) for task in phase]

@@ -18,6 +18,7 @@ class Role(NamedTuple):
     direct: bool = False
     colours: int = 0  # of a graph's tiles; 0 for a grid
     aggregated: bool = False  # a grid above a graph
+    graded: bool = False  # only some of its rows and columns are merged
     lines: bool = False
     careful: bool = False  # its flows are taken from differences of head
     sweeps: int = 1  # before the correction from the next level, and after it

@@ -11,7 +11,7 @@ import math
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from hpcfield.flow.linear.cycle.interpreter import Schedule, Step, schedule
+from hpcfield.flow.linear.cycle.interpreter import BY_PARENTS, Schedule, Step, schedule
 from hpcfield.flow.linear.cycle.opcodes import (
     BLACK,
     DIRECTION,
@@ -85,14 +85,16 @@ class _Writer:
         if twice:
             yield from self.relax(RED, REDS, NONE, trial)
             yield from self.relax(BLACK, trial, NONE, REDS)
-        left = IMAGE if twice else REDS
+        # Below the finest level, IMAGE still holds the load that an earlier step of this pass reads.
+        left = REDS if not twice else SOLUTION if self.level else IMAGE
         yield from self.ghosts(BLACK, trial)
         yield self.step(Action.GATHER, RED, left, other=trial)
-        yield self.step(Action.COLLECT if self.role.aggregated else Action.RESTRICT, RED, source=left)
-        yield from _writer(self.roles, self.level + 1).visit()
-        yield self.step(
-            Action.SPREAD if self.role.aggregated else Action.PROLONG, RED, REDS, REDS if twice else NONE
+        down, up = (
+            (Action.COLLECT, Action.SPREAD) if self.role.aggregated else (Action.RESTRICT, Action.PROLONG)
         )
+        yield self.step(down, RED, source=left, other=BY_PARENTS if self.role.graded else NONE)
+        yield from _writer(self.roles, self.level + 1).visit()
+        yield self.step(up, RED, REDS, REDS if twice else NONE, BY_PARENTS if self.role.graded else NONE)
         yield from self.relax(BLACK, trial, RESIDUAL, REDS)
         if twice:
             yield from self.relax(RED, REDS, NONE, trial)

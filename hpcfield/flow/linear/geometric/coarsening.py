@@ -73,6 +73,7 @@ class Choice(NamedTuple):
     lines: bool
     halved: tuple[bool, ...]
     weak_lines: bool  # they take up little of the flow, so the next level has more to correct
+    merged: float = 0.0  # a graded level halves no axis, but shrinks as much as by so many halvings
 
 
 def weigh(comm: Communicator, faces: Faces) -> Weights:

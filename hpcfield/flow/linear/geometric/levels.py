@@ -1,6 +1,7 @@
 """The arrays of one multigrid level on this rank."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -108,7 +109,7 @@ class Level:
         self.record.update(zip(opcodes.PER_AXIS, (*layout.shape, *layout.given_shape, *halved), strict=True))
         self._packing = layout.corner, layout.strides, layout.lines, self.conductances, self.vectors
         self._spaced = layout.size > 0 and any(layout.spacers)
-        self.coarsen = Coarsening(layout, halved)
+        self.coarsen: Callable[..., tuple[Faces, np.ndarray | None]] = Coarsening(layout, halved)
         self.attached: list[np.ndarray] = []
 
     @property
