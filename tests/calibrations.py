@@ -1,8 +1,12 @@
 """Small studies with `[calibration]`, and data that come from a hidden realization of the same study."""
 
+from functools import partial
+from unittest import mock
+
 import numpy as np
 
 import hpcfield as hf
+from hpcfield.calibration.smoother import Smoother
 from tests.studies import changed, computed
 
 BOX = {
@@ -18,6 +22,11 @@ RIVERS = [
     {"name": "Wye", "cells": [[5, y] for y in range(10)], "stage": 1.5, "bottom": 0.0, "conductance": 0.02},
     {"name": "Lugg", "cells": [[12, y] for y in range(5)], "stage": 1.4, "bottom": 0.0, "conductance": 0.02},
 ]
+
+
+def corrections(most):
+    """Let studies make fewer of them. Each solves every member, and treats all kinds of data alike."""
+    return mock.patch("hpcfield.study.calibration.problem.Smoother", partial(Smoother, corrections=most))
 
 
 def table(path, error, **columns):

@@ -225,7 +225,7 @@ def check_ranks(comm, folder):
             return solver.solve_once(log_k + shift * (grid.block_centres(0) < 5))
 
         options = {"parameters": {"shift": {"normal": [0, 1]}}, "folder": folder, "comm": everyone}
-        return hf.calibrate(PRIOR, forward, HEADS, members=10, grid=grid, **options)
+        return hf.calibrate(PRIOR, forward, HEADS, members=10, steps=2, grid=grid, **options)
 
     with run(None, GRID.comm) as alone, comm.split(comm.rank // 2) as uneven:
         assert alone.failed

@@ -1,10 +1,8 @@
-import functools
 import os
 
 import pytest
 
-from hpcfield.calibration.smoother import Smoother
-from hpcfield.study.calibration import problem
+from tests.calibrations import corrections
 
 
 @pytest.fixture(autouse=True)
@@ -13,11 +11,12 @@ def no_waiting_for_the_disk(monkeypatch):
 
 
 @pytest.fixture
-def no_corrections(monkeypatch):
-    """Each costs a solve of every member, and treats all kinds of data alike."""
-    monkeypatch.setattr(problem, "Smoother", functools.partial(Smoother, corrections=0))
+def no_corrections():
+    with corrections(0):
+        yield
 
 
 @pytest.fixture
-def one_correction(monkeypatch):
-    monkeypatch.setattr(problem, "Smoother", functools.partial(Smoother, corrections=1))
+def one_correction():
+    with corrections(1):
+        yield

@@ -17,11 +17,11 @@ from hpcfield.cli.entry import commands
 from hpcfield.errors import ConvergenceError
 from hpcfield.study.calibration import calibrated, forward
 from hpcfield.study.calibration.folder import WorkFolder
-from tests.calibrations import BOX, with_heads
+from tests.calibrations import BOX, corrections, with_heads
 from tests.studies import assert_same, changed, computed, contents, written
 from tests.support import environment, mpiexec
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("one_correction")]
 
 
 @pytest.fixture(scope="module")
@@ -30,7 +30,8 @@ def unbroken(tmp_path_factory):
     folder = tmp_path_factory.mktemp("unbroken")
     study = changed(BOX, flow={"recharge": 0.0}, uncertain={"flow.recharge": {"uniform": [0.0, 0.002]}})
     path = written(folder, with_heads(study, folder, error=0.05, steps=2))
-    hf.run_study(path, folder / "out.nc", quiet=True)
+    with corrections(1):
+        hf.run_study(path, folder / "out.nc", quiet=True)
     return path, folder / "out.nc"
 
 
@@ -93,6 +94,7 @@ def test_a_run_that_is_stopped_at_every_stage_solves_nothing_twice_and_ends_the_
     assert_same(contents(output), contents(expected), 1e-12)
 
 
+@corrections(1)
 def on_ranks(study, killed, others):
     """Groups of two ranks give one result. Then rank 0 kills itself in the second step of another."""
     hf.run_study(study, others, quiet=True, ranks_per_realization=2)
