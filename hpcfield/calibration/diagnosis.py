@@ -103,6 +103,16 @@ def rough(last: Step, limit: float) -> str:
     )
 
 
+def contrast(last: Step) -> str:
+    """This matters only if solutes move."""
+    if not last.contrast > ROUGHEST_FOR_TRANSPORT:
+        return ""
+    return (
+        f"the variance of ln K within a calibrated member is {last.contrast:.2f} times the prior's, so "
+        "plumes and travel times may spread too much. If more members do not lower it, the data ask for it"
+    )
+
+
 def variance_left(steps: Sequence[Step]) -> float:
     """The share of the prior's variance that the fields still have; NaN if there are no fields."""
     return math.prod(step.variance_ratio for step in steps[:-1])

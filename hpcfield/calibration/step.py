@@ -34,6 +34,8 @@ class Step:
     roughness : float
         Of the calibrated ensemble alone: the mean square difference between neighbouring cells, over that
         of the prior. Heads tell almost nothing of so small a scale, so a true posterior has about 1.
+    contrast : float
+        Likewise the variance within a member, over that of the prior, which shows noise at large scales.
     search : Search or None
         Where the corrections stand, if one follows.
     """
@@ -46,6 +48,7 @@ class Step:
     kept: float = math.nan
     variance_ratio: float = math.nan
     roughness: float = math.nan
+    contrast: float = math.nan
     search: Search | None = field(default=None, repr=False)
 
     @property

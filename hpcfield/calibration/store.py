@@ -108,7 +108,7 @@ class EnsembleStore:
     def with_roughness(self, last: Step, world: Communicator) -> Step:
         """Fill in the record of the calibrated ensemble. All ranks call it, and share the chunks."""
         sums, members = np.zeros((self._chunks.size, 2)), last.members.tolist()
-        space = np.empty(len(members) * self._widest, self._type)
+        space, powers = np.empty(len(members) * self._widest, self._type), np.zeros((2, len(members), 3))
         with world.agree_on_errors():
             for chunk in range(world.rank, len(sums), world.size):
                 shape = box_shape(self._chunks.box(chunk))
@@ -116,8 +116,13 @@ class EnsembleStore:
                 for column, step in enumerate((0, last.number)):
                     self._load(step, chunk, members, rows)
                     sums[chunk, column] = _squared_steps(rows, shape)
+                    powers[column] += [_powers(_known(row).astype(float)) for row in rows]
         before, after = world.sum(sums).sum(axis=0)
-        return replace(last, roughness=float(after / before)) if before else last
+        if not before:
+            return last
+        counts, totals, squares = world.sum(powers).T
+        was, now = (squares - totals**2 / np.maximum(counts, 1)).sum(axis=0)
+        return replace(last, roughness=float(after / before), contrast=float(now / was))
 
     def remove(self) -> None:
         shutil.rmtree(self.folder, ignore_errors=True)
@@ -230,6 +235,11 @@ def _squared_steps(rows: np.ndarray, shape: tuple[int, ...]) -> float:
     length = next((length for length in shape[::-1] if length > 1), 1)
     steps = (np.diff(row.reshape(-1, length)).ravel() for row in rows)
     return sum(float(np.einsum("i,i", each, each)) for each in map(_known, steps))
+
+
+def _powers(values: np.ndarray) -> tuple[float, float, float]:
+    """The count, the sum and the sum of squares. Cells without a conductivity have 0, and are not counted."""
+    return float(np.count_nonzero(values)), values.sum(), np.einsum("i,i", values, values)
 
 
 def _known(values: np.ndarray) -> np.ndarray:

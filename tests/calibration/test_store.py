@@ -59,6 +59,8 @@ def test_files_give_the_update_in_memory_while_members_drop_out(tmp_path, shape,
         assert steps[-1].variance_ratio == pytest.approx(fields[alive].var(axis=0).sum() / before)
         assert 0 < steps[-1].kept < 1
     assert len(steps) == 4
+    was, now = (each[alive].var(axis=1).mean() for each in (prior, fields))
+    assert store.with_roughness(step, ALONE).contrast == pytest.approx(now / was)
     if shape[-1] * 12 * 8 <= chunk_bytes:  # no chunk ends within a line
         before, after = (np.sum(np.diff(each[alive].reshape(-1, shape[-1])) ** 2) for each in (prior, fields))
         assert store.with_roughness(step, ALONE).roughness == pytest.approx(after / before)

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpcfield.calibration.diagnosis import ROUGHEST, ROUGHEST_FOR_TRANSPORT
+from hpcfield.calibration.diagnosis import ROUGHEST, ROUGHEST_FOR_TRANSPORT, contrast
 from hpcfield.calibration.step import Step
 from hpcfield.errors import InputError, Interrupted
 from hpcfield.io.result.reader import Result
@@ -137,6 +137,8 @@ class Steps:
         study = self._problem.study
         roughest = ROUGHEST_FOR_TRANSPORT if study.transport or study.contaminant else ROUGHEST
         found = self._problem.smoother.warnings(history.steps, roughest) + self._wrong_sign(history.steps[0])
+        if (study.transport or study.contaminant) and (text := contrast(history.steps[-1])):
+            found.append(text)
         history.warnings = found + self._dry_cells(history) * last
         for text in history.warnings:
             if text not in self._said and self._run.world.rank == 0:

@@ -39,7 +39,8 @@ def test_a_twin_experiment_finds_the_hidden_heads_and_the_python_front_agrees(tm
     with hf.open_result(tmp_path / "out.nc") as result:
         roughness, warnings = (result.attributes[f"calibration_{name}"] for name in ("roughness", "warnings"))
     np.testing.assert_allclose([roughness, front.roughness], after / before, rtol=1e-6)
-    assert not warnings
+    was, now = (each["log_conductivity"].var(axis=(1, 2)).mean() for each in (prior, found))
+    assert bool(warnings) == (max(roughness, now / was) > 1.3)
 
 
 @pytest.mark.usefixtures("no_corrections")
@@ -240,9 +241,11 @@ def test_a_datum_in_a_dry_cell_is_flagged(form, tmp_path):
 
 def test_collapse_is_reported_and_so_is_roughness_where_solutes_move(tmp_path, capsys, monkeypatch):
     """One piezometer has two readings, which lie many errors apart."""
-    monkeypatch.setattr("hpcfield.study.calibration.steps.ROUGHEST_FOR_TRANSPORT", 0.5)
+    for module in "study.calibration.steps", "calibration.diagnosis":
+        monkeypatch.setattr(f"hpcfield.{module}.ROUGHEST_FOR_TRANSPORT", 0.5)
     heads = table(tmp_path / "h.csv", 0.01, x=[15.0] * 2, y=[9.0] * 2, h=[1.5, 1.8])
     study = changed(BOX, calibration=heads, transport={"porosity": 0.3, "points": [[1.0, 9.0]]})
     hf.run_study(study, tmp_path / "out.nc", quiet=True)
     log = capsys.readouterr().err
     assert "collapsed: the members agree" in log and "too rough" in log and "outside" not in log
+    assert "within a calibrated member" in log
