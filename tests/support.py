@@ -32,15 +32,22 @@ def mpiexec(ranks):
 
 def environment(**changes):
     """Ranks stay on this machine. They outnumber its cores, so neither MPICH nor OpenBLAS may spin."""
-    local = {"UCX_NET_DEVICES": "lo", "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1", "OPENBLAS_THREAD_TIMEOUT": "4"}
+    local = {
+        "UCX_NET_DEVICES": "lo",
+        "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",  # a rank that waits yields its core,
+        "MPIR_CVAR_ENABLE_HEAVY_YIELD": "1",  # by sleeping, since a plain yield comes straight back
+        "OPENBLAS_THREAD_TIMEOUT": "4",
+    }
     return {**os.environ, "PYTHONPATH": str(ROOT), **local, **changes}
 
 
 def run_on_ranks(ranks, function, *arguments, timeout=300):
     """Call a test module's `function(comm, *arguments)` on every rank; it asserts for itself."""
     program = (
+        "import gc; gc.set_threshold(50_000);"  # the collector is spared as in the hpcfield command
         "import runpy, sys, json, hpcfield;"
-        "runpy.run_path(sys.argv[1])[sys.argv[2]](hpcfield.world(), *json.loads(sys.argv[3]))"
+        "runpy.run_path(sys.argv[1])[sys.argv[2]](hpcfield.world(), *json.loads(sys.argv[3]));"
+        "gc.freeze()"
     )
     call = [function.__code__.co_filename, function.__name__, json.dumps(arguments, default=str)]
     command = [*mpiexec(ranks), sys.executable, "-c", program, *call]
