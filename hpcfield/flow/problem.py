@@ -80,7 +80,17 @@ class Problem:
     @property
     def is_box(self) -> bool:
         """Whether the aquifer is confined, in equal cells, and has no conditions in cells."""
-        return self.grid.has_equal_cells and not self.listed and self.water_table is None
+        in_cells = self.listed or self.has_recharge_by_cell
+        return self.grid.has_equal_cells and not in_cells and self.water_table is None
+
+    @property
+    def passes_recharge_down(self) -> bool:
+        return not (self.water_table and self.water_table.fixed_recharge)
+
+    @property
+    def has_recharge_by_cell(self) -> bool:
+        """Whether recharge is bound to cells of a 3-D grid, rather than to its columns."""
+        return self.recharge is not None and (np.ndim(self.recharge) == 3 or not self.passes_recharge_down)
 
     @property
     def form(self) -> str | None:
@@ -182,7 +192,8 @@ def _gradient_heads(
 
 
 def _checked_recharge(grid: Grid, recharge: Any, active: np.ndarray | None) -> Values:
-    if grid.dim < 3:
+    is_map = checks.is_scalar(recharge) or "band" in getattr(recharge, "dims", ())  # a raster has one band
+    if grid.dim < 3 or (not is_map and checks.real_array("recharge", recharge).ndim == 3):
         return part_of("recharge", recharge, grid, None, active is None or active)
     return part_of("recharge", recharge, grid, 0, active is None or active.any(axis=0))
 

@@ -52,7 +52,8 @@ class Flow:
         wells off the centre, near faces or other wells, and to short screens.
     recharge : ndarray or None
         The volume per area and time that enters each cell of a 1-D or 2-D grid from above. In 3-D it is
-        None, because recharge is part of ``flux``, on the top face of the highest active cell.
+        None, because recharge is part of ``flux``, on the top face of the cell that it enters, or else
+        of ``exchanges``.
     saturation : ndarray or None
         The saturated share of each cell's thickness: 0 if it is dry or inactive. None with no water table.
     doubtful_dry_cells : int
@@ -61,6 +62,8 @@ class Flow:
     exchanges : mapping
         For those of ``"fixed_heads"``, ``"general_heads"``, ``"rivers"`` and ``"drains"`` that were given,
         one ``(cells, rates)`` for each object, as in ``by_well``. Rates are positive into the aquifer.
+        If recharge is an array ``[z, y, x]``, ``"recharge"`` has one such pair for the part of it that
+        arises inside cells, because the cell above them is active and has not dried.
     river_flows : ndarray
         For each `River`, the net volume per time that it gives to the aquifer, on every rank.
     effective_conductivity : float

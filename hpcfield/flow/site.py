@@ -91,7 +91,7 @@ class Site:
         Returns
         -------
         Site
-            A site whose arrays cover this rank's block.
+            A site whose arrays cover this rank's block. Recharge stays whole.
         """
         if self.grid.comm.size > 1:
             raise InputError("this site is split among ranks already")
@@ -109,7 +109,7 @@ class Site:
             self,
             grid=grid,
             active=part(self.active),
-            options={name: part(each) for name, each in self.options.items()},
+            options={name: each if name == "recharge" else part(each) for name, each in self.options.items()},
             storage=part(self.storage),
             log_k=self.log_k and tuple(map(part, self.log_k)),
         )

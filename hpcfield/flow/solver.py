@@ -46,7 +46,8 @@ class FlowSolver:
         A `FixedHead`, `FixedFlux` or `NoFlow` for any of the faces "x_low", "x_high", "y_low" and so on.
         With no head given anywhere the sources must balance, and the mean head is zero.
     recharge : float or array_like, optional
-        The volume per area and time that enters from above [L/T]: a number, or a map ``[y, x]``.
+        The volume per area and time that enters from above [L/T]: a number, or a map ``[y, x]``. An array
+        ``[z, y, x]`` gives each active cell its own rate, for each unit of its area in plan.
     wells : sequence of Well, optional
         Wells that add or take water.
     fixed_heads : sequence of FixedHeadCells, optional

@@ -62,23 +62,23 @@ def _through_side(problem: Problem, side: Side, taking: np.ndarray | None) -> tu
     return Source(cells.ravel(), np.ravel(rates)), [crossing]
 
 
-def _with_ghosts(grid: Grid, flags: np.ndarray) -> np.ndarray:
-    """Flags of the cell under each face across z."""
-    padded = np.zeros(np.add(flags.shape, 2), bool)
-    padded[1:-1, 1:-1, 1:-1] = flags
+def with_ghosts(grid: Grid, values: np.ndarray) -> np.ndarray:
+    """A 3-D block between the planes below and above it, which are zero beyond the grid. Collective."""
+    padded = np.zeros(np.add(values.shape, 2), values.dtype)
+    padded[1:-1, 1:-1, 1:-1] = values
     if grid.comm.size > 1:
         exchange_halo(grid.comm, grid.partition, padded, (False,) * 3)
-    return padded[:-1, 1:-1, 1:-1]
+    return padded[:, 1:-1, 1:-1]
 
 
-def _highest_tops(grid: Grid, flags: np.ndarray | None) -> Index:
+def highest_tops(grid: Grid, flags: np.ndarray | None) -> Index:
     """The faces across z that are the top of a column's highest flagged cell, as [z, y, x] indices."""
     comm = grid.comm
     planes, *plan = grid.block_shape
     if flags is None:
         rows, columns = np.nonzero(np.full(plan, grid.block[0].stop == grid.shape[0]))
         return np.full(rows.size, planes), rows, columns
-    beneath = _with_ghosts(grid, flags)
+    beneath = with_ghosts(grid, flags)[:-1]
     below, above = (grid.partition.neighbour(comm.rank, 0, step) for step in (-1, 1))
     covered = np.zeros(plan, bool)
     comm.exchange([], [] if above is None else [(above, covered)])
@@ -102,11 +102,11 @@ def _from_above(
     if recharge is not None:
         return Source(np.arange(recharge.size), (recharge * grid.block_volumes()).ravel()), []
     if dry is not None:
-        stopping = ~dry if stopping is None else stopping & ~(dry & _with_ghosts(grid, stopping)[:-1])
-    planes, rows, columns = _highest_tops(grid, stopping)
+        stopping = ~dry if stopping is None else stopping & ~(dry & with_ghosts(grid, stopping)[:-2])
+    planes, rows, columns = highest_tops(grid, stopping)
     flux = np.broadcast_to(np.asarray(problem.recharge), grid.block_shape[1:])[rows, columns]
     if taking is not problem.active and taking is not None:
-        flux = flux * _with_ghosts(grid, taking)[planes, rows, columns]
+        flux = flux * with_ghosts(grid, taking)[planes, rows, columns]
     mine = planes > 0  # the lowest face tops a cell of the rank below
     cells = ((planes - 1) * grid.block_shape[1] + rows) * grid.block_shape[2] + columns
     rates = flux * at_cells(face_area(grid, 0), (0 * planes, rows, columns))
@@ -122,13 +122,13 @@ def over_faces(
 ) -> tuple[dict[str, Source], list[Crossing]]:
     """Fixed fluxes and recharge by their names in the budget, and the faces crossed. Collective.
 
-    Only the cells that are `taking` get any water. None stands for all.
+    Only the cells that are `taking` get any water. None stands for all. Recharge by cell is left out.
     """
     given, crossings = {}, []
     for side in problem.fluxes:
         given[side.name], crossed = _through_side(problem, side, taking)
         crossings += crossed
-    if problem.recharge is not None:
+    if problem.recharge is not None and not problem.has_recharge_by_cell:
         given["recharge"], crossed = _from_above(problem, taking, dry)
         crossings += crossed
     return given, crossings

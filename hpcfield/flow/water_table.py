@@ -36,6 +36,9 @@ class WaterTable:
         A share of the cell's thickness, above 0 and at most 1. Where less than this is saturated, pumping
         falls smoothly, to nothing in a dry cell. This is MODFLOW's AUTO_FLOW_REDUCE. By default wells keep
         their rates.
+    fixed_recharge : bool, default False
+        Whether the recharge of a cell that dries in the standard form is lost with it, instead of going to
+        the cell below. This is MODFLOW's FIXED_CELL. In the Newton form recharge never changes its cell.
 
     Examples
     --------
@@ -49,9 +52,11 @@ class WaterTable:
     convertible: ArrayLike = True
     form: str = "newton"
     reduce_pumping: float | None = None
+    fixed_recharge: bool = False
 
     def __post_init__(self) -> None:
         checks.choice("form of a water table", self.form, FORMS)
+        checks.settle(self, fixed_recharge=checks.flag("fixed_recharge", self.fixed_recharge))
         if checks.is_scalar(self.convertible):
             checks.settle(self, convertible=checks.flag("convertible", self.convertible))
         if self.reduce_pumping is not None:

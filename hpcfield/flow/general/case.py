@@ -9,6 +9,7 @@ from hpcfield.errors import InputError, InputWarning
 from hpcfield.flow import sources
 from hpcfield.flow.conductivity import Medium
 from hpcfield.flow.connectivity import cut_off, is_loosely_held
+from hpcfield.flow.general import cell_recharge
 from hpcfield.flow.interpolation import Rise, unit_rises
 from hpcfield.flow.listed import joined_lists
 from hpcfield.flow.problem import Problem
@@ -23,6 +24,7 @@ class Stresses:
 
     `free` flags the cells whose heads are unknown, and `idle` lists the others. `leaks` joins the general
     heads, rivers and drains. `given` and `crossings` are the fixed fluxes and recharge, and `load` their sum.
+    `buried` is the part of the recharge that crosses no face.
     """
 
     def __init__(
@@ -46,6 +48,12 @@ class Stresses:
         self.conductances = self.leaks.conductance * self.free.ravel()[self.leaks.cells]
         self.switching = grid.comm.any(np.isfinite(self.leaks.floor).any())
         self.given, self.crossings = sources.over_faces(problem, self.free, dry)
+        self._over_faces, self.buried = dict(self.given), sources.NO_SOURCE
+        if problem.has_recharge_by_cell:
+            on_top, self.buried, crossed = cell_recharge.entering(problem, self.wet, self.free, dry)
+            self._over_faces["recharge"] = on_top
+            self.given["recharge"] = sources.joined([on_top, self.buried])
+            self.crossings.append(crossed)
         self.totals = {name: sources.in_and_out(part.rates) for name, part in self.given.items()}
         self.load = np.bincount(*sources.joined(list(self.given.values())), self.free.size).astype(float)
         pieces = grid.comm.sum(np.array([screen.cells.size for screen in screens], np.int64))
@@ -86,7 +94,7 @@ class Stresses:
     @cached_property
     def rises(self) -> tuple[Rise, ...]:
         """Where K is 1. Recharge raises no head above a water table."""
-        problem, given = self.problem, self.given
+        problem, given = self.problem, self._over_faces
         if problem.convertible is not None and "recharge" in given:
             cells, rates = given["recharge"]
             given = given | {"recharge": Source(cells, rates * ~problem.convertible.ravel()[cells])}

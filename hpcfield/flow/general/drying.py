@@ -6,6 +6,7 @@ import numpy as np
 
 from hpcfield.errors import AccuracyWarning, ConvergenceError
 from hpcfield.flow import sources
+from hpcfield.flow.general import cell_recharge
 from hpcfield.flow.general.network import SiteNetwork
 from hpcfield.flow.maps import first_true
 
@@ -49,16 +50,19 @@ def doubtful(network: SiteNetwork) -> np.ndarray:
         return np.zeros(grid.block_shape, bool)
     bottom, (gain, sideways) = np.where(dry, network.bottom, 0.0), np.zeros((2, *dry.shape))
     wet, head, lost = (network.padded(each) for each in (stresses.wet, network.heads, dry))
-    open_above = np.full(dry.shape, True)
+    lowest = open_above = np.full(dry.shape, True)
     for along in network.faced if dry.size else ():
         for end, part in enumerate((slice(None, -1), slice(1, None))):
             own = (slice(None),) * along + (part,)
             drop = (network.beside(head, along)[end][own] - bottom) * network.beside(wet, along)[end][own]
             (sideways if along else gain)[...] += drop * network.full_across(along)[own]
         if not along:  # recharge would fill the lowest of the dry cells that it falls through
-            linked = network.full_across(0) > 0
-            open_above = ~(lost[:-2, 1:-1, 1:-1] & linked[:-1]) & ~wet[2:, 1:-1, 1:-1]
-    if problem.recharge is not None:
+            lowest = ~(lost[:-2, 1:-1, 1:-1] & (network.full_across(0) > 0)[:-1])
+            open_above = lowest & ~wet[2:, 1:-1, 1:-1]
+    if problem.has_recharge_by_cell:
+        filled = lowest | (not problem.passes_recharge_down)
+        gain += filled * cell_recharge.reaching(problem, dry) * sources.face_area(grid, 0)
+    elif problem.recharge is not None:
         gain += open_above * problem.recharge * sources.face_area(grid, 0)
     cells, rates = sources.joined(stresses.whole.by_well(network.medium))
     reduces = problem.water_table and problem.water_table.reduce_pumping

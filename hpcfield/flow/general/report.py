@@ -116,6 +116,8 @@ def flow(network: SiteNetwork, iterations: int, consume: bool) -> Flow:
         head -= _mean(network, head)
     by_well = tuple(Source(cells.copy(), rates.copy()) for cells, rates in network.terms.by_well())
     wells, exchanged, known = sources.by_cell(*by_well), exchanges(network), edges(network)
+    if np.asarray(problem.recharge).ndim == 3:
+        exchanged["recharge"] = (Source(stresses.buried.cells.copy(), stresses.buried.rates.copy()),)
     well_heads = np.full(len(problem.wells), np.nan)
     if any(well.radius for well in problem.wells):
         from hpcfield.flow.well_heads import WellHeads

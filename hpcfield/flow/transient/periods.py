@@ -42,7 +42,7 @@ class Period:
     wells : sequence of Well, optional
         The wells from this period on.
     recharge : float or array_like, optional
-        The recharge [L/T] from this period on: a number, or a map ``[y, x]``.
+        The recharge [L/T] from this period on: a number, a map ``[y, x]``, or an array ``[z, y, x]``.
     boundaries : mapping, optional
         Conditions from this period on, for the faces that it names. The other faces keep theirs.
     fixed_heads : sequence of FixedHeadCells, optional

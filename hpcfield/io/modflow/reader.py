@@ -18,7 +18,7 @@ from hpcfield.io.modflow.blocks import Folder
 from hpcfield.io.modflow.entries import read_entries
 from hpcfield.io.modflow.package import Package, Refusals
 from hpcfield.io.modflow.simulation import Packages, open_packages
-from hpcfield.io.modflow.stresses import KEYWORDS, ByPeriod, Cells, stresses_of
+from hpcfield.io.modflow.stresses import KEYWORDS, ByPeriod, Cells, has_fixed_recharge, stresses_of
 from hpcfield.io.modflow.timing import read_periods
 from hpcfield.io.modflow.values import turned
 from hpcfield.io.text.decode import PathLike
@@ -83,7 +83,7 @@ def read_model(path: PathLike) -> tuple[Site, Package]:
             parts.update(origin=(dis.number("XORIGIN"), dis.number("YORIGIN")), rotation=dis.number("ANGROT"))
         with refusals.collecting():
             model = _read_cells(packages, periods, parts, options, refusals)
-            stresses = _read_stresses(packages, model, len(periods), refusals)
+            stresses = _read_stresses(packages, model, len(periods), options, refusals)
     refusals.raise_any(path)
     options |= {keyword: by_period[0] for keyword, by_period in stresses.items()}
     if len(periods) > 1 or not periods[0].steady:
@@ -136,7 +136,9 @@ def _reduction(wells: list[Package]) -> float | None:
     return shares[0] if shares else None
 
 
-def _read_stresses(packages: Packages, model: Cells, count: int, refusals: Refusals) -> dict[str, ByPeriod]:
+def _read_stresses(
+    packages: Packages, model: Cells, count: int, options: dict[str, Any], refusals: Refusals
+) -> dict[str, ByPeriod]:
     stresses = {}
     for kind, keyword in KEYWORDS.items():
         entries = {}
@@ -148,4 +150,6 @@ def _read_stresses(packages: Packages, model: Cells, count: int, refusals: Refus
         if entries:
             with refusals.collecting():
                 stresses[keyword] = stresses_of(kind, entries, model)
+                if kind == "RCH" and has_fixed_recharge(entries, model) and "water_table" in options:
+                    options["water_table"] = replace(options["water_table"], fixed_recharge=True)
     return stresses

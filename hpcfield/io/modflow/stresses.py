@@ -112,19 +112,29 @@ def _wells(entries: Entries, cells: Cells) -> ByPeriod:
 
 
 def _recharge(current: dict[Package, Rows], cells: Cells) -> np.ndarray:
-    total, highest = np.zeros(cells.active.shape[1:]), cells.active.argmax(axis=0)
-    passes_down = cells.may_drop_out & np.pad(cells.active[1:], ((0, 1), (0, 0), (0, 0)))
-    for package, rows in current.items():
-        places = rows.cells[rows.values["RECHARGE"] != 0]
-        if "FIXED_CELL" in package:
-            for cell in places[passes_down[*places.T]][:1]:
-                raise package.line("FIXED_CELL").error(
-                    "without NEWTON, FIXED_CELL is not supported where a convertible cell lies on an active "
-                    f"one, as in {describe(cell)}"
-                )
-        for cell in places[places[:, 0] != highest[*places.T[1:]]][:1]:
-            raise package.error(
-                f"recharge under an active cell, by IRCH or in a list, is not supported: {describe(cell)}"
-            )
-        np.add.at(total, tuple(rows.cells.T[1:]), rows.values["RECHARGE"])
+    """A map, unless some of it lies beneath an active cell."""
+    places = np.concatenate([rows.cells for rows in current.values()])
+    rates = np.concatenate([rows.values["RECHARGE"] for rows in current.values()])
+    beneath = places[:, 0] != cells.active.argmax(axis=0)[*places.T[1:]]
+    first = 0 if rates[beneath].any() else 1
+    total = np.zeros(cells.active.shape[first:])
+    np.add.at(total, tuple(places.T[first:]), rates)
     return turned(total)
+
+
+def has_fixed_recharge(entries: Entries, cells: Cells) -> bool:
+    """Whether FIXED_CELL holds back any recharge that could pass down. It must then hold back all."""
+    passes_down = cells.may_drop_out & np.pad(cells.active[1:], ((0, 1), (0, 0), (0, 0)))
+    concerned = [
+        package
+        for package, each in entries.items()
+        if any(rows.values["RECHARGE"][passes_down[*rows.cells.T]].any() for rows in each.values())
+    ]
+    fixed = [package for package in concerned if "FIXED_CELL" in package]
+    if 0 < len(fixed) < len(concerned):
+        line = fixed[0].line("FIXED_CELL")
+        raise line.error(
+            "without NEWTON, FIXED_CELL must be in all or none of the RCH packages that recharge a "
+            "convertible cell above an active one"
+        )
+    return bool(fixed)

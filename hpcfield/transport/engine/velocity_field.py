@@ -15,7 +15,7 @@ _LEAK = 1e-9  # a cell with a sink that lets less than this share of its water g
 
 
 def exchanges_of(flow: Flow) -> Iterator[tuple[str, int, np.ndarray, np.ndarray]]:
-    """The kind, number, cells and rates of each river, drain, general head and set of fixed heads."""
+    """The kind, number, cells and rates of each river, drain and the like, and of recharge inside cells."""
     for kind, objects in flow.exchanges.items():
         for number, (cells, rates) in enumerate(objects):
             yield kind, number, np.asarray(cells, np.int64), np.asarray(rates)

@@ -17,7 +17,9 @@ _ON_FACE = 1e-4  # cells
 
 
 def loses_to_recharge(flow: Flow, backward: bool) -> bool:
-    """Whether negative recharge takes particles out of the cells of a 1-D or 2-D flow. All ranks call it."""
+    """Whether recharge takes particles out of the inside of cells. All ranks call it."""
+    for _, rates in flow.exchanges.get("recharge", ()):
+        return flow.grid.comm.any((rates > 0 if backward else rates < 0).any())
     return flow.recharge is not None and not backward and flow.grid.comm.any((flow.recharge < 0).any())
 
 
@@ -46,7 +48,7 @@ class Exits:
         """Of particles that ended at these places, in these unwrapped cells.
 
         The kernels report every sink inside a cell as CAPTURED. For those that recharge took, `status`
-        becomes EXITED here, as it is in 3-D, where recharge crosses a face.
+        becomes EXITED here, as it is where recharge crosses a face.
         """
         codes, exited, captured = np.full(ids.size, -1), status == Status.EXITED, status == Status.CAPTURED
         codes[exited] = self._faces(places, exited)
@@ -93,7 +95,9 @@ class Exits:
         pumped = np.asarray(flow.well_cells)[sign * np.asarray(flow.well_rates) > 0]
         wells = [("wells", number, *each) for number, each in enumerate(flow.by_well)]
         for kind, number, cells, rates in [*wells, *exchanges_of(flow)]:
-            code = len(EXIT_FACES) + len(SINKS) * number + SINKS.index(kind.removesuffix("s"))
+            code = _RECHARGE
+            if kind != "recharge":
+                code = len(EXIT_FACES) + len(SINKS) * number + SINKS.index(kind.removesuffix("s"))
             takers.append((cells, code, sign * rates))
         cells, rates = (np.concatenate([each[column] for each in takers]) for column in (0, 2))
         codes = np.repeat([code for _, code, _ in takers], [len(each[0]) for each in takers])

@@ -88,7 +88,7 @@ class InflowFaces:
         if not patches:
             raise StagnantSourceError(
                 "no water enters through the faces of the domain"
-                + " or from its rivers and heads" * bool(flow.exchanges)
+                + " or from its rivers and heads" * bool(flow.exchanges.keys() - {"recharge"})
                 + ", so particles need a source"
             )
         return patches

@@ -138,12 +138,12 @@ class Dense:
                 x = np.clip((h[cell] - grid.surfaces[cell]) / reach, 0, 1)
                 rate, slope = rate * (3 * x**2 - 2 * x**3), -rate * 6 * x * (1 - x) / reach
             yield "wells", cell, rate + slope * h[cell], slope
-        for column, rate in np.ndenumerate(options["recharge"]):
-            cell = column
+        for cell, rate in np.ndenumerate(options["recharge"]):
             if grid.dim == 3:
-                active = options["active"][:, *column]
-                cell = (max(np.flatnonzero(active), default=0), *column)
-                while np.isnan(h[cell]) and cell[0] and active[cell[0] - 1]:
+                active = options["active"][:, *(column := cell[-2:])]
+                cell = cell if len(cell) == 3 else (max(np.flatnonzero(active), default=0), *column)
+                falls = active[cell[0]] and not (self.table and self.table.fixed_recharge)
+                while falls and np.isnan(h[cell]) and cell[0] and active[cell[0] - 1]:
                     cell = (cell[0] - 1, *column)
             yield "recharge", cell, rate * np.prod([side[cell] for side in self.sides[-2:]]), 0
         if "x_low" in options.get("boundaries", ()):

@@ -254,6 +254,26 @@ def test_arrays_of_recharge_start_late_and_carry_on(tmp_path):
     assert corners == [(0, 0), (3, 3), (3, 3), (5, 5), (5, 0)]
 
 
+def test_recharge_beneath_an_active_cell_enters_that_cell(tmp_path):
+    text = blocks(dimensions="MAXBOUND 3", period_1="1 2 1 1;2 2 1 2;2 2 1 4", period_3="2 1 3 8")
+    site = read(tmp_path, RCH=text)
+    first, _, last = in_force(site, "recharge")
+    assert first[:, 0, 0].tolist() == [6, 1] and first.sum() == 7 and last.shape == (2, 3)
+    np.testing.assert_allclose(site.solve().budget["recharge"][:, 0], [7 * 150] * 3 + [8 * 200])
+    site = read(tmp_path, ("RCH", "RECHARGE;", "IRCH;CONSTANT 2;RECHARGE;"))
+    assert site.options["recharge"].tolist() == [[[1, 2, 4], [0.5, 0.25, 0.125]], [[0] * 3] * 2]
+
+
+@pytest.mark.parametrize("fixed", [False, True])
+def test_fixed_cell_loses_the_recharge_of_dry_cells(tmp_path, fixed):
+    edits = [("NPF", "ICELLTYPE;CONSTANT 0", "ICELLTYPE;CONSTANT 1"), ("IC", "18", "8")]
+    edits += [("CHD", "1 1 1 18", "2 1 1 8"), ("GHB", "17 4", "8 4"), *[option("RCH", "FIXED_CELL")] * fixed]
+    site = read(tmp_path, *edits, RCH=blocks(options="READASARRAYS", period_1="RECHARGE;CONSTANT 0.001"))
+    flow = hf.solve_flow(site.grid, site.log_k, active=site.active, **site.options)
+    assert np.isnan(flow.head[1]).all()
+    assert flow.budget["recharge"][0] == pytest.approx(0 if fixed else 0.001 * (70 * 15 + 20 * 5))
+
+
 def test_periods_are_steady_without_sto_and_transient_until_it_says_otherwise(tmp_path):
     site = read(tmp_path, ("NAM", "STO6 STO", ""))
     assert ([each.steady for each in site.periods], site.storage) == ([True] * 3, None)

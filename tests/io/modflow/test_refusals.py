@@ -140,9 +140,11 @@ FAULTS = {
     ),
     "the array RAIN is not known": _edit("RCH", "RECHARGE;", "RAIN;"),
     "IRCH must be from 1 to 2": _edit("RCH", "RECHARGE;", "IRCH;CONSTANT 0;RECHARGE;"),
-    "under an active cell, by IRCH": _edit("RCH", "RECHARGE;", "IRCH;CONSTANT 2;RECHARGE;"),
     "must give M": _edit(*option("RCH", "AUXILIARY M;AUXMULTNAME M")),
-    "FIXED_CELL is not supported where": ([_CONVERTIBLE, option("RCH", "FIXED_CELL")], {}),
+    "FIXED_CELL must be in all or none": (
+        [_CONVERTIBLE, package("RCH6 R"), option("RCH", "FIXED_CELL")],
+        {"R": FILES["RCH"]},
+    ),
     "all WEL packages have the same": (
         [_CONVERTIBLE, package("WEL6 W"), option("WEL", "AUTO_FLOW_REDUCE 0.1")],
         {"W": FILES["WEL"]},
