@@ -177,7 +177,7 @@ def _solve_sites() -> None:
 
 
 def _step_in_time() -> None:
-    grid, period = Grid(_CELLS[2]), hpcfield.Period(1.0, steps=2, recharge=1.0)
+    grid, period = Grid((64, 60)), hpcfield.Period(1.0, steps=2, growth=2.0, recharge=1.0)
     hpcfield.solve_transient(grid, np.zeros(grid.shape), hpcfield.Storage(1.0), [period], gradient=0.1)
 
 

@@ -163,7 +163,9 @@ def check_linear_system(comm, cells, wraps, ratio, contrast):
             mine = tuple(slice(b.start, b.stop + (a == axis)) for a, b in enumerate(box))
             faces[axis] = faces[axis][mine].copy()
         own = None if diagonal is None else diagonal[box].copy()
-        solver.setup(LinearSystem(comm, partition, periodic, tuple(faces), own))
+        solver.setup(LinearSystem(comm, partition, periodic, tuple(faces), own + 1 if seed == 2 else own))
+        if seed == 2:
+            solver.set_diagonal(own)
         for load in (rng.normal(size=shape), np.ones(shape)):
             head, iterations = np.zeros(shape), 0
             for _ in range(4):

@@ -104,12 +104,13 @@ class Iteration:
         return spent or not math.isfinite(balance.squares) or self._runs_away(balance)
 
     def _linearise(self, settled: bool) -> None:
-        """A linear problem keeps its set-up for as long as its matrix stays."""
+        """A linear problem keeps its faces, and its whole set-up for as long as its matrix stays."""
         network, taken, attached = self._network, self._network.taken, self._network.terms.attached
-        same = taken is not None and taken[0] == self._length and np.array_equal(taken[1], attached)
-        if not self._linear or self._comm.any(not same):
-            network.taken = (self._length, attached) if self._linear else None
+        network.taken = (self._length, attached) if self._linear else None
+        if not self._linear or self._comm.any(taken is None):
             network.linearise(self._steps.similar and settled)
+        elif self._comm.any(taken[0] != self._length or not np.array_equal(taken[1], attached)):
+            network.linearise_diagonal()
 
     def _reduction(self, balance: Balance, settled: bool) -> float:
         """A step need be no more exact than its linearisation (Dembo, Eisenstat and Steihaug 1982).

@@ -189,11 +189,18 @@ class SiteNetwork(SiteBlock):
             lower, upper = (
                 self._border.take_out(each, self._lateral, self._cut) for each in (forward, backward)
             )
+        self.linear.take(Directed(forward, backward, self._diagonal(lower, upper)), self.full, similar)
+
+    def linearise_diagonal(self) -> None:
+        """The same in a confined aquifer whose faces `linear` holds already."""
+        self.linear.take_diagonal(self._diagonal(self._bordering, self._bordering))
+
+    def _diagonal(self, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
         diagonal = self.terms.slopes()
         self._border.add_slopes(lower, upper, diagonal)
         if self.problem.form == "newton":
             diagonal += AT_REST * self.in_dry_columns().ravel()
-        self.linear.take(Directed(forward, backward, diagonal.reshape(self._shape)), self.full, similar)
+        return diagonal.reshape(self._shape)
 
     def in_dry_columns(self) -> np.ndarray:
         """The free cells of columns with next to no water. Unless some enters, any low head suits them."""

@@ -80,6 +80,12 @@ class Corrections:
         if not self.direct and (self.symmetric or not similar):
             self._set_up()
 
+    def take_diagonal(self, diagonal: np.ndarray) -> None:
+        """Give the last network, which must be symmetric, another diagonal."""
+        self._network, self._factors = self._network._replace(diagonal=diagonal), None
+        if not self.direct:
+            self._multigrid.set_diagonal(diagonal)
+
     def solve(
         self, loads: np.ndarray, squares: float, goal: Goal, limit: int
     ) -> tuple[np.ndarray, SolveStatus]:

@@ -39,8 +39,12 @@ class DirectLevel:
         return level
 
     def fill(self, faces: Faces, diagonal: np.ndarray | None) -> None:
+        self._faces = faces
         if self.natural.size:
             nodes, places, band = self._order
             if diagonal is not None:
                 places, faces = np.append(places, band * self._values.size + nodes), (*faces, diagonal)
             banded.factorise(places, np.concatenate(faces, axis=None), self._network, band)
+
+    def fill_diagonal(self, diagonal: np.ndarray) -> None:
+        self.fill(self._faces, diagonal)

@@ -127,6 +127,16 @@ class Hierarchy:
         self._fill(len(self._choices), faces, diagonal)
         return True
 
+    def refill_diagonal(self, system: LinearSystem) -> bool:
+        """The same for a system that has the faces of the last."""
+        if self.kind > Kind.GEOMETRIC or not self._choices or system.diagonal is None:
+            return self.refill(system)
+        diagonal = system.diagonal
+        for index, level in enumerate(self.levels):
+            diagonal = self.moves[index].down(diagonal) if index in self.moves else diagonal
+            diagonal = level.fill_diagonal(diagonal)
+        return True
+
     def entrance(self, index: int) -> np.ndarray:
         """Where a level's load is put, and where its answer is found."""
         return self.moves[index].buffer if index in self.moves else self.levels[index].natural

@@ -1,5 +1,7 @@
 """The linear solver: conjugate gradients, preconditioned by a cycle of multigrid."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from hpcfield.flow.linear.conjugate_gradients import iterate
@@ -30,6 +32,12 @@ class MultigridSolver:
         if self._wanted > Kind.GEOMETRIC or not (
             hasattr(self, "hierarchy") and self.hierarchy.refill(system)
         ):
+            self._build()
+
+    def set_diagonal(self, diagonal: np.ndarray) -> None:
+        """Keep the faces, and with them all that the levels have made of them."""
+        self._system = replace(self._system, diagonal=diagonal)
+        if self._wanted > Kind.GEOMETRIC or not self.hierarchy.refill_diagonal(self._system):
             self._build()
 
     def prefer_graphs(self) -> None:

@@ -1,6 +1,7 @@
 """Multigrid on graded grids: the right heads in few iterations, on any threads and ranks."""
 
 import tracemalloc
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -92,7 +93,8 @@ def solve(comm, case, seed=0, solver=None):
     solver, system = solver or MultigridSolver(), system_of(comm, widths, faces, diagonal)
     box, head = system.partition.box(comm.rank), np.zeros(diagonal.shape)
     load = np.random.default_rng(1).random(head.shape) * (faces[2][..., 1:] + faces[2][..., :-1] > 0)
-    solver.setup(system)
+    solver.setup(replace(system, diagonal=system.diagonal + 1))
+    solver.set_diagonal(system.diagonal)
     assert solver.hierarchy.roles[0].graded
     solver.values[...], squares = load[box], float((load**2).sum())
     status = solver.solve(squares, Goal(1e-10 * squares, np.inf, np.inf, np.inf), 100)

@@ -190,6 +190,20 @@ def sum_faces(start: int, stop: int, cell_rows: int, fine: Faces, coarse: Faces,
             out[coarse_count - 1] *= rules[axis, 2] if axis == 2 else factor
 
 
+@kernel(bare=True)
+def sum_cells(start: int, stop: int, fine: np.ndarray, coarse: np.ndarray, rules: np.ndarray) -> None:
+    """Each aggregate takes the values of its cells."""
+    outer, middle, inner = int(rules[0, 0]), int(rules[1, 0]), int(rules[2, 0])
+    (planes, rows, count), (_, coarse_rows, coarse_count) = fine.shape, coarse.shape
+    for row in range(start, stop if coarse.size else start):
+        out, plane, line = at(coarse, row * coarse_count), row // coarse_rows, row % coarse_rows
+        for i in range(coarse_count):
+            out[i] = 0.0
+        for k in range(plane << outer, min((plane + 1) << outer, planes)):
+            for j in range(line << middle, min((line + 1) << middle, rows)):
+                _add_row(at(fine, (k * rows + j) * count), count, inner, 1.0, out, coarse_count)
+
+
 class Coarsening:
     """Makes the conductances between the aggregates of a level."""
 
@@ -208,12 +222,10 @@ class Coarsening:
         outer, middle, inner = self._shapes
         coarse = np.empty(outer), np.empty(middle) if self._deep else NO_FACES, np.empty(inner)
         share_rows(sum_faces, self._shape, self._shape[0] * self._shape[1], faces, coarse, self.rules)
-        return coarse, None if diagonal is None else self._summed(diagonal)
+        return coarse, None if diagonal is None else self.diagonal(diagonal)
 
-    def _summed(self, diagonal: np.ndarray) -> np.ndarray:
-        """The diagonal of the aggregates."""
-        for axis in np.flatnonzero(self.rules[:, 0] * diagonal.size):
-            even, odd = (diagonal[(slice(None),) * axis + (slice(first, None, 2),)] for first in (0, 1))
-            diagonal = even.copy()
-            diagonal[(slice(None),) * axis + (slice(odd.shape[axis]),)] += odd
-        return diagonal
+    def diagonal(self, fine: np.ndarray) -> np.ndarray:
+        """That of the aggregates."""
+        coarse = np.empty(self._shape)
+        share_rows(sum_cells, self._shape, fine, coarse, self.rules)
+        return coarse

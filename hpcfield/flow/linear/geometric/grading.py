@@ -150,7 +150,10 @@ class Merging:
 
     def __call__(self, faces: Faces, diagonal: np.ndarray | None) -> tuple[Faces, np.ndarray | None]:
         coarse = (fine if fine is NO_FACES else self._summed(fine, axis) for axis, fine in enumerate(faces))
-        return tuple(coarse), None if diagonal is None else self._summed(diagonal, None)
+        return tuple(coarse), None if diagonal is None else self.diagonal(diagonal)
+
+    def diagonal(self, fine: np.ndarray) -> np.ndarray:
+        return self._summed(fine, None)
 
     def _summed(self, fine: np.ndarray, across: int | None) -> np.ndarray:
         rules = ((self._faces if axis == across else self._cells)[axis] for axis in range(3))

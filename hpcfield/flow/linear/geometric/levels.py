@@ -52,6 +52,40 @@ def pack_rows(
         _deal(at(total, 0), count, number, at(vectors, 0), length)
 
 
+@kernel(bare=True)
+def pack_diagonal(
+    start: int,
+    stop: int,
+    diagonal: np.ndarray,
+    corner: int,
+    strides: Shape,
+    lines: bool,
+    packed: np.ndarray,
+    vectors: np.ndarray,
+) -> None:
+    """Store what `pack_rows` would for another diagonal. The packed faces are quicker to read."""
+    (_, rows, count), length, deep = diagonal.shape, packed.shape[2], packed.shape[0] > 2
+    for row in range(start, stop):
+        first = corner + row // rows * strides[0] + row % rows * strides[1]
+        _deal(at(diagonal, row * count), count, first, at(vectors, 0), length)
+        for number in range(first, first + 2):
+            total, size = _entry(at(vectors, 0), number, length), (first + count + 1 - number) >> 1
+            for axis in range(3):
+                if (axis > 0 or not lines) and (axis != 1 or deep):
+                    faces = at(packed, 2 * ((axis + 1) % 3) * length)
+                    low, high = _entry(faces, number, length), _entry(faces, number + strides[axis], length)
+                    for i in range(size):
+                        total[i] += np.float64(low[i]) + np.float64(high[i])
+            for i in range(0 if lines else size):
+                total[i] = 1.0 / total[i] if total[i] > 0.0 else 0.0
+
+
+@kernel(inline=True, bare=True)
+def _entry(colours: Any, number: int, length: int) -> Any:
+    """Where the cell of a given number lies in a pair of colours."""
+    return at(colours, (number & 1) * length + (number >> 1))
+
+
 @kernel(inline=True, bare=True)
 def _deal(values: Any, count: int, number: int, out: Any, length: int) -> None:
     """Deal a row, whose first cell has a given number, to the two colours."""
@@ -109,7 +143,7 @@ class Level:
         self.record.update(zip(opcodes.PER_AXIS, (*layout.shape, *layout.given_shape, *halved), strict=True))
         self._packing = layout.corner, layout.strides, layout.lines, self.conductances, self.vectors
         self._spaced = layout.size > 0 and any(layout.spacers)
-        self.coarsen: Callable[..., tuple[Faces, np.ndarray | None]] = Coarsening(layout, halved)
+        self.coarsen: Any = Coarsening(layout, halved)  # on a graded level, a Merging takes its place
         self.attached: list[np.ndarray] = []
 
     @property
@@ -118,16 +152,27 @@ class Level:
 
     def fill(self, faces: Faces, diagonal: np.ndarray | None) -> tuple[Faces, np.ndarray | None]:
         """Take the level's conductances, and return them with any spacers."""
-        layout = self.layout
-        if self._spaced:
-            faces = insert_spacers(faces, layout)
-            if diagonal is not None:
-                diagonal = np.pad(diagonal, [(0, more) for more in np.subtract(layout.shape, diagonal.shape)])
-        share_rows(pack_rows, layout.shape, faces, NO_FACES if diagonal is None else diagonal, *self._packing)
-        if layout.lines and layout.size:
+        faces = insert_spacers(faces, self.layout) if self._spaced else faces
+        diagonal = None if diagonal is None else self._with_spacers(diagonal)
+        self._pack(pack_rows, faces, NO_FACES if diagonal is None else diagonal)
+        return faces, diagonal
+
+    def fill_diagonal(self, diagonal: np.ndarray) -> np.ndarray:
+        """Take another diagonal beside the same conductances, and return that of the next level."""
+        diagonal = self._with_spacers(diagonal)
+        self._pack(pack_diagonal, diagonal)
+        return self.coarsen.diagonal(diagonal)
+
+    def _with_spacers(self, diagonal: np.ndarray) -> np.ndarray:
+        if not self._spaced:
+            return diagonal
+        return np.pad(diagonal, [(0, more) for more in np.subtract(self.layout.shape, diagonal.shape)])
+
+    def _pack(self, work: Callable[..., None], *given: Any) -> None:
+        share_rows(work, self.layout.shape, *given, *self._packing)
+        if self.layout.lines and self.layout.size:
             self._factor(RED)
             self._factor(BLACK)
-        return faces, diagonal
 
     def keep_diagonal(self, diagonal: np.ndarray) -> None:
         """Store by colour the diagonal that `fill` returned, which OUTFLOW needs."""
