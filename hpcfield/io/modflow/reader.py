@@ -12,11 +12,13 @@ import numpy as np
 from hpcfield.errors import InputError
 from hpcfield.flow.site import Site
 from hpcfield.flow.transient.periods import Period, checked_periods
+from hpcfield.flow.transient.storage import Storage
 from hpcfield.flow.water_table import WaterTable
 from hpcfield.io.modflow import cells, definitions, units
 from hpcfield.io.modflow.blocks import Folder
 from hpcfield.io.modflow.entries import read_entries
 from hpcfield.io.modflow.package import Package, Refusals
+from hpcfield.io.modflow.sealed import without_sealed
 from hpcfield.io.modflow.simulation import Packages, open_packages
 from hpcfield.io.modflow.stresses import KEYWORDS, ByPeriod, Cells, has_fixed_recharge, stresses_of
 from hpcfield.io.modflow.timing import read_periods
@@ -85,12 +87,22 @@ def read_model(path: PathLike) -> tuple[Site, Package]:
             model = _read_cells(packages, periods, parts, options, refusals)
             stresses = _read_stresses(packages, model, len(periods), options, refusals)
     refusals.raise_any(path)
+    if (storage := parts.get("storage")) and _stores_nothing(storage):
+        parts["storage"], periods = None, [replace(period, steady=True) for period in periods]
+    if parts["active"] is not None and any(period.steady for period in periods):
+        parts["active"] = without_sealed(model, stresses)
     options |= {keyword: by_period[0] for keyword, by_period in stresses.items()}
     if len(periods) > 1 or not periods[0].steady:
         parts["periods"] = checked_periods([_stressed(*each, stresses) for each in enumerate(periods)])
     elif "water_table" not in options:
         del options["initial_head"]  # it cannot change the answer, and may be far from it
     return Site(options=options, files=tuple(folder.files), **parts), packages["NPF"][0]
+
+
+def _stores_nothing(storage: Storage) -> bool:
+    """Then each step of a transient period has the equations of a steady one."""
+    capacities = storage.specific_storage, storage.specific_yield
+    return not any(np.any(each) for each in capacities if each is not None)
 
 
 def _stressed(number: int, period: Period, stresses: dict[str, ByPeriod]) -> Period:

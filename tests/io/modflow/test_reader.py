@@ -274,6 +274,28 @@ def test_fixed_cell_loses_the_recharge_of_dry_cells(tmp_path, fixed):
     assert flow.budget["recharge"][0] == pytest.approx(0 if fixed else 0.001 * (70 * 15 + 20 * 5))
 
 
+def test_transient_periods_that_store_nothing_are_steady(tmp_path):
+    site = read(tmp_path, ("STO", "CONSTANT 0.001", "CONSTANT 0"))
+    assert contents(site) == contents(read(tmp_path, ("NAM", "STO6 STO", "")))
+    site = read(tmp_path, ("STO", "CONSTANT 0.001", "CONSTANT 0"), ("STO", "CONSTANT 0;", "CONSTANT 1;"))
+    assert not site.periods[1].steady  # specific yield alone
+
+
+def test_cells_that_are_cut_off_from_every_stress_become_inactive(tmp_path):
+    def model(top_row, *edits, rain="0"):
+        domain = "DIS", "1 1 0;1 1 1;1 1 1;1 1 1", f"{top_row};1 1 0;1 1 0;1 1 1"
+        recharge = "RCH", "0.25 0.125", f"0.25 {rain}"
+        return read(tmp_path, domain, recharge, ("NAM", "DRN6 DRN", ""), *edits)
+
+    with pytest.warns(hf.InputWarning, match=r"layer 1, row 1, column 3 is cut off.*\(1 such"):
+        site = model("1 0 1")
+    np.testing.assert_array_equal(site.solve().head, model("1 0 0").solve().head)
+    for stressed in model("1 0 1", rain="1"), model("1 0 1", ("WEL", "2 1 2", "1 1 3")):
+        with pytest.raises(hf.InputError, match="disconnected"):
+            stressed.solve()
+    assert model("1 0 1", ("STO", "STEADY-STATE", "TRANSIENT")).active[1, 1, 2]  # storage holds its head
+
+
 def test_periods_are_steady_without_sto_and_transient_until_it_says_otherwise(tmp_path):
     site = read(tmp_path, ("NAM", "STO6 STO", ""))
     assert ([each.steady for each in site.periods], site.storage) == ([True] * 3, None)
