@@ -90,11 +90,12 @@ class Variogram:
         ndarray
             One value for each lag.
         """
-        parts = getattr(model, "parts", [model])  # a facies model has a variogram, but is no sum
-        if self.direction is None and any(len(set(part.anisotropy)) > 1 for part in parts):
-            raise InputError(
-                "an anisotropic model can be compared only with variograms that have a direction"
-            )
+        if self.direction is None:
+            parts = getattr(model, "parts", [model])  # a facies model has a variogram, but is no sum
+            if any(len(set(part.anisotropy)) > 1 for part in parts):
+                raise InputError(
+                    "an anisotropic model can be compared only with variograms that have a direction"
+                )
         return model.variogram(self.vectors(model.dim))
 
 
@@ -108,7 +109,7 @@ def unit_vector(direction: str | Sequence[float], dim: int | None = None) -> tup
         raise InputError(f"direction must be 'x', 'y', 'z' or a vector that is not zero, not {direction!r}")
     if dim and vector[dim:].any():
         raise InputError(f"direction {direction!r} does not lie in {dim} dimensions")
-    return tuple((np.pad(vector, (0, 3))[: dim or vector.size] / math.hypot(*vector)).tolist())
+    return tuple((np.append(vector, np.zeros(3))[: dim or vector.size] / math.hypot(*vector)).tolist())
 
 
 def pooled_variogram(lags: np.ndarray, direction: Any, sums: Iterable[Any]) -> Variogram:
