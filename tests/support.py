@@ -55,3 +55,10 @@ def run_on_ranks(ranks, function, *arguments, timeout=300):
     done = subprocess.run(command, capture_output=True, text=True, env=env, timeout=timeout + 10)
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout
+
+
+def once(comm, function, *arguments, **options):
+    """A serial reference on every rank. The first computes it, while the others sleep."""
+    result = function(*arguments, **options) if comm.rank == 0 else None
+    comm.barrier()
+    return comm.broadcast(result)

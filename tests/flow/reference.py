@@ -14,6 +14,7 @@ from hpcfield.flow.linear.solver import MultigridSolver
 from hpcfield.flow.linear.stopping import Goal
 from hpcfield.flow.linear.system import NO_FACES, SOLVER_AXES, LinearSystem, face_shape, three_axes
 from hpcfield.parallel.decomposition.partition import Partition
+from tests.support import once
 
 # Cells, whether all axes are periodic, the strength of the last axis, and the contrast of lenses.
 LINEAR_CASES = [
@@ -175,6 +176,6 @@ def check_linear_system(comm, cells, wraps, ratio, contrast):
                 iterations += solver.solve(squares, goal, 100).iterations if squares else 0
                 change[box] = solver.values * (squares > 0)
                 head += comm.sum(change)
-            exact = spsolve(matrix.tocsc(), load.ravel()).reshape(shape)
+            exact = once(comm, spsolve, matrix.tocsc(), load.ravel()).reshape(shape)
             assert abs(head - exact).max() < 1e-8 * abs(exact).max()
             assert iterations <= 128  # eight for each digit

@@ -14,13 +14,13 @@ from tests.flow.reference import (
     check_linear_system,
     random_field,
 )
-from tests.support import run_on_ranks
+from tests.support import once, run_on_ranks
 
 
 def compare(comm, cells, log_k=None, active=None, **options):
     log_k = random_field(cells) if log_k is None else log_k
     grid = hf.Grid(cells, comm=comm)
-    whole = hf.solve_flow(hf.Grid(cells), log_k, active=active, **options)
+    whole = once(comm, hf.solve_flow, hf.Grid(cells), log_k, active=active, **options)
     part = hf.solve_flow(
         grid, log_k[grid.block], active=active if active is None else active[grid.block], **options
     )
@@ -68,7 +68,7 @@ def kept_solver(comm):
     solver, wells = hf.FlowSolver(grid, active=active[grid.block], **options), [hf.Well((12, 13), -1.0)]
     for seed in range(2):
         log_k = random_field(grid.cells, seed=seed)
-        whole = hf.solve_flow(hf.Grid(grid.cells), log_k, wells=wells, active=active, **options)
+        whole = once(comm, hf.solve_flow, hf.Grid(grid.cells), log_k, wells=wells, active=active, **options)
         solver.set_conductivity(log_k[grid.block])
         for guess in (None, whole.head[grid.block]):
             part = solver.solve(wells=wells, initial_head=guess)
@@ -82,7 +82,7 @@ def upscalings(comm):
         for options in ({}, {"method": "power", "exponent": -0.5}, {"method": "global"})[
             : 2 + (grid.size < 500)
         ]:
-            whole = hf.upscale(hf.Grid(cells), log_k, block, **options)
+            whole = once(comm, hf.upscale, hf.Grid(cells), log_k, block, **options)
             part = hf.upscale(grid, log_k[grid.block], block, **options)
             for mine, exact in zip(part.log_k, whole.log_k, strict=True):
                 assert mine == pytest.approx(exact[part.grid.block], abs=1e-7)

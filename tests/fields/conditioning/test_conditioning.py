@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 import hpcfield as hf
 from hpcfield.fields.conditioning import between_cells, covariance_sum
 from hpcfield.fields.conditioning.covariance_sum import block_points
-from tests.support import run_on_ranks
+from tests.support import once, run_on_ranks
 
 MODEL = hf.Exponential(dim=2, variance=2.5, mean=-3.0, scale=5.0, anisotropy=(1, 0.5), rotation=30)
 GRID = hf.Grid((14, 9), (1.0, 0.7), origin=(100.0, -2.0))
@@ -270,7 +270,9 @@ def same_as_serial(comm):
             )
             grid = hf.Grid(whole.cells, whole.spacing, whole.origin, comm)
             for method in (generator.draw(4, 1).on, generator.kriging_mean, generator.kriging_variance):
-                np.testing.assert_allclose(method(grid), method(whole)[grid.block], rtol=0, atol=1e-9)
+                np.testing.assert_allclose(
+                    method(grid), once(comm, method, whole)[grid.block], rtol=0, atol=1e-9
+                )
             assert generator.memory(grid) > 0
 
 

@@ -11,7 +11,7 @@ import hpcfield as hf
 from hpcfield.fields.facies.hyperplanes import Hyperplanes
 from tests.fields.ranks import on_two_ranks_and_more
 from tests.media import dai_table_2, nested
-from tests.support import run_on_ranks
+from tests.support import once, run_on_ranks
 
 DIMS = pytest.mark.parametrize("dim", [1, 2, 3])
 MAP = np.array([5e5, -5e6, 300.0])
@@ -138,7 +138,8 @@ def compare_with_one_rank(comm):
         shared, whole = hf.Grid(cells, 1.3, origin, comm=comm), hf.Grid(cells, 1.3, origin)
         np.testing.assert_array_equal(field.facies_on(shared), field.facies_on(whole)[shared.block])
         if cells in ([2], [37, 23]):
-            np.testing.assert_allclose(field.on(shared), field.on(whole)[shared.block], rtol=0, atol=1e-9)
+            serial = once(comm, field.on, whole)
+            np.testing.assert_allclose(field.on(shared), serial[shared.block], rtol=0, atol=1e-9)
 
 
 def on_each_rank_count(comm):

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import hpcfield as hf
 from tests.fields.ranks import on_two_ranks_and_more
-from tests.support import run_on_ranks
+from tests.support import once, run_on_ranks
 
 TURNED = hf.Exponential(dim=2, variance=2.5, mean=-3.0, scale=5.0, anisotropy=(1, 0.3), rotation=30)
 CASES = [
@@ -175,8 +175,9 @@ def same_as_serial(comm):
     generators.append((hf.CirculantEmbedding(TURNED, periodic=(True, False)), hf.Grid((83, 5))))
     for generator, whole in generators:
         grid, field = hf.Grid(whole.cells, whole.spacing, comm=comm), generator.draw(11, 3)
-        np.testing.assert_allclose(field.on(grid), field.on(whole)[grid.block], rtol=0, atol=1e-11)
-        assert generator.covariance_error(grid) == pytest.approx(generator.covariance_error(whole), abs=1e-12)
+        serial, error = once(comm, field.on, whole), once(comm, generator.covariance_error, whole)
+        np.testing.assert_allclose(field.on(grid), serial[grid.block], rtol=0, atol=1e-11)
+        assert generator.covariance_error(grid) == pytest.approx(error, abs=1e-12)
 
 
 def on_each_rank_count(comm):

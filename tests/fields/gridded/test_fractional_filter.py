@@ -3,12 +3,11 @@ import warnings
 
 import numpy as np
 import pytest
-import xarray as xr
 
 import hpcfield as hf
 from hpcfield.fields.gridded.base import normal_pairs
 from hpcfield.random import Stream
-from tests.support import run_on_ranks
+from tests.support import once, run_on_ranks
 
 OBLIQUE = hf.OperatorScaling(dim=2, hurst=(0.7, 0.4), directions=[(1, 0), (1, 2)], mean=-2.0)
 ONE_SIDED = hf.OperatorScaling(dim=2, hurst=0.3, mixing_directions=[0, 90, 270], weights=[8, 1, 1])
@@ -198,7 +197,7 @@ def same_as_serial(comm):
         (hf.FractionalFilter(hf.OperatorScaling(dim=1, hurst=0.4)), (50,)),
     ]:
         grid, field = hf.Grid(cells, comm=comm), generator.draw(5, 1)
-        whole = field.on(hf.Grid(cells))
+        whole = once(comm, field.on, hf.Grid(cells))
         np.testing.assert_allclose(field.on(grid), whole[grid.block], rtol=0, atol=1e-10 * whole.std())
     failing = hf.FractionalFilter(
         OBLIQUE, noise=lambda grid, white: white * (np.nan if comm.rank == 1 else 1)
@@ -213,6 +212,8 @@ def test_same_field_on_any_ranks():
 
 
 def test_noise_is_oriented_by_its_labels_and_its_mask_is_heeded():
+    import xarray as xr  # not at the top, where every rank would load it
+
     model, grid = hf.OperatorScaling(dim=2, hurst=0.4), hf.Grid((6, 4))
     period = hf.FractionalFilter(model).noise_grid(grid)
     noise = np.random.default_rng(0).normal(size=period.shape)

@@ -10,7 +10,7 @@ import hpcfield as hf
 from hpcfield.fields.pointwise.turning_bands import TAPS
 from hpcfield.random import Stream
 from tests.fields.ranks import on_two_ranks_and_more
-from tests.support import run_on_ranks
+from tests.support import once, run_on_ranks
 
 ERRORS = 4.5  # standard errors; the file makes some 700 comparisons
 SHAPES = {
@@ -351,7 +351,7 @@ def blocks_equal_the_serial_field(comm):
         generators = [hf.Hybrid(rough, 2000), hf.Hybrid(hf.PowerLaw(dim=dim, hurst=0.3), 500)]
         for generator in [*generators, RANDOMIZATION(rough), hf.Fourier(smooth, 4000), WAVELET(smooth)]:
             field = generator.draw(5, 3)
-            block, serial = field.on(grid), field.on(whole)
+            block, serial = field.on(grid), once(comm, field.on, whole)
             assert block.shape == grid.block_shape
             assert np.abs(block - serial[grid.block]).max(initial=0.0) < 1e-9 * max(serial.std(), 1.0)
         for model in (smooth, hf.Exponential(dim=dim, scale=0.3)):

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 import hpcfield as hf
 from hpcfield.flow.linear import corrections
 from tests.flow.general.dense import Dense, on_ranks, random_site
-from tests.support import run_on_ranks
+from tests.support import once, run_on_ranks
 
 pytestmark = pytest.mark.filterwarnings("ignore::hpcfield.errors.AccuracyWarning")
 FORMS = [None, "newton", "standard"]
@@ -56,7 +56,7 @@ def test_a_kept_solver_gives_what_a_new_one_does(form, monkeypatch):
 
 
 def compare(comm, whole_grid, log_k, options):
-    whole = hf.solve_flow(whole_grid, log_k, **options)
+    whole = once(comm, hf.solve_flow, whole_grid, log_k, **options)
     grid, log_k, options = on_ranks(comm, whole_grid, log_k, options)
     part, passing = hf.solve_flow(grid, log_k, **options), sum(inflow for inflow, _ in whole.budget.values())
     assert_allclose(part.head, whole.head[grid.block], rtol=0, atol=2e-5)

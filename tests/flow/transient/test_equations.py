@@ -7,7 +7,7 @@ import pytest
 
 import hpcfield as hf
 from tests.flow.general.dense import Dense, on_ranks, random_site
-from tests.support import run_on_ranks
+from tests.support import once, run_on_ranks
 
 FORMS = [None, "newton", "standard"]
 
@@ -116,7 +116,7 @@ def on_all_ranks(comm):
         grid, log_k, storage, periods, options = random_history(seed, form)
         options["points"] = grid.from_cells(np.argwhere(options["active"])[[0, -1], ::-1] + 0.6)
         options["head_times"] = [0.001, periods[0].length]
-        whole = hf.solve_transient(grid, log_k, storage, periods, **options)
+        whole = once(comm, hf.solve_transient, grid, log_k, storage, periods, **options)
         grid, log_k, options = on_ranks(comm, grid, log_k, options)
         if options["initial_head"] is not None:
             options["initial_head"] = options["initial_head"][grid.block]

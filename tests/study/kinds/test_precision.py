@@ -6,8 +6,6 @@ from pathlib import Path
 import numpy as np
 import pandas
 import pytest
-import xarray
-from scipy.stats import norm
 
 import hpcfield as hf
 from hpcfield import InputError
@@ -58,6 +56,8 @@ def three(tmp_path_factory):
 
 @pytest.mark.slow
 def test_the_estimate_is_the_sum_over_independent_levels_and_meets_the_request(three):
+    import xarray  # not at the top, where every rank would load it
+
     root, groups = contents(three), [contents(three / f"level_{level}") for level in range(3)]
     samples = [group["sample_fine"] - group.get("sample_coarse", 0) for group in groups]
     error = np.sqrt(sum(each.var(ddof=1) / each.size for each in samples))
@@ -134,6 +134,8 @@ def test_the_mean_travel_time_through_a_column_is_its_closed_form(tmp_path):
 
 @pytest.mark.slow
 def test_the_mean_breakthrough_curve_of_an_uncertain_column_is_a_normal_law(tmp_path):
+    from scipy.stats import norm  # not at the top, where every rank would load it
+
     times = 24 * np.exp(np.linspace(-1, 1, 5))
     study = changed(TWO, grid={"cells": [8], "spacing": 1.0, "origin": 0.0}, field={"variance": 1e-4})
     study |= {"transport": {"porosity": 0.3, "particles": 1, "planes": [8.0]}}

@@ -7,7 +7,6 @@ from pathlib import Path
 import numpy as np
 import pandas
 import pytest
-import xarray
 
 import hpcfield as hf
 from hpcfield import InputError
@@ -67,6 +66,8 @@ def three(tmp_path_factory):
 
 @pytest.mark.slow
 def test_each_case_is_the_study_run_alone(whole, tmp_path):
+    import xarray  # not at the top, where every rank would load it
+
     assert [path.name for path in whole.parent.iterdir()] == ["whole.nc"]
     with hf.open_result(whole) as result:
         assert result["case_field_variance"][:].tolist() == [0.25, 1.5, 0.25, 1.5]

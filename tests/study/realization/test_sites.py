@@ -7,7 +7,6 @@ from pathlib import Path
 import numpy as np
 import pandas
 import pytest
-import xarray
 from click.testing import CliRunner
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -89,7 +88,10 @@ def test_a_site_in_study_keys_has_the_heads_of_modflow(model, tolerance, tmp_pat
     assert abs(net.sum()) < 1e-6 * found["inflow"].sum()
 
 
+@pytest.mark.slow
 def test_a_result_holds_its_site_without_the_input_files(tmp_path):
+    import xarray  # not at the top, where every rank would load it
+
     np.save(tmp_path / "top", TOP)
     changes = {"grid.top": {"file": str(tmp_path / "top.npy")}}
     first = run(layered(), tmp_path / "out.nc", changes | {"realizations": 2})
@@ -326,6 +328,8 @@ def test_blocks_take_no_rivers(tmp_path):
 
 
 def test_labelled_surfaces_are_turned():
+    import xarray  # not at the top, where every rank would load it
+
     grid = layered_grid()
     top = xarray.DataArray(TOP, {"y": grid.centres(1), "x": grid.centres(0)})[::-1].T
     with warnings.catch_warnings(action="error"):

@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-from scipy import stats
 
 import hpcfield as hf
 from tests.support import run_on_ranks
@@ -14,6 +13,8 @@ from tests.transport.flows import assert_mean, given_flow, rough_flow
     [((0.6,), 0.5, 0.05), ((0.6,), 4.0, 3.0), ((0.6, 0.25), (1.0, 0.3), 0.4), ((0.6, -0.2, 0.1), 2.0, 0.4)],
 )
 def test_arrivals_are_inverse_gaussian_on_any_cells(flux, spacing, alpha):
+    from scipy import stats  # not at the top, where every rank would load it
+
     dim, step = len(flux), np.ravel(spacing)[0]
     grid = hf.Grid([round(16 / step), 3, 3][:dim], spacing)
     flow = given_flow(grid, *flux, periodic=(False, True, True)[:dim])
