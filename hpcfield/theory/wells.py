@@ -59,6 +59,7 @@ def theis_drawdown(
     >>> hf.theory.theis_drawdown(30.0, [0.01, 1.0], 100.0, 1e-4, rate=-500.0).round(3)
     array([1.289, 3.112])
     """
+    transmissivity = checks.positive("transmissivity", transmissivity)
     well_function = special.exp1(_scaled(distance, time, transmissivity, storativity)[0] ** 2)
     factor = -checks.finite("rate", rate) / (4 * math.pi * transmissivity)
     return factor * well_function if factor else np.zeros_like(well_function)[()]
@@ -126,6 +127,7 @@ def hunt_depletion(
     >>> hf.theory.hunt_depletion(100.0, [1.0, 100.0], 250.0, 0.1, leakance=5.0).round(3)
     array([0.039, 0.78 ])
     """
+    transmissivity = checks.positive("transmissivity", transmissivity)
     a, reach = _scaled(distance, time, transmissivity, storativity)
     ratio = checks.non_negative("leakance", leakance) / (4 * transmissivity)
     b = ratio * reach if ratio else 0.0

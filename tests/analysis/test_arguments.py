@@ -31,6 +31,7 @@ SHARED = {"dim": 2, "mean": -3.0, "anisotropy": [1.0, 0.5], "rotation": [30.0]}
 SCALED = {**SHARED, "variance": 2.0, "scale": 3.0}
 ON_GRID = {"grid": GRID, "direction": [1, -1], "lags": [1, 3]}
 BLOCK, VECTORS = {"model": MODEL, "block": [4.0, 2, 1]}, [[1.0, 2, 3], [0, 1, 0]]
+AQUIFER = {"distance": [30.0, 90.0], "time": [1.0, 20.0], "transmissivity": 250.0, "storativity": 0.1}
 
 CALLS = [
     *((kind, SCALED) for kind in (hf.Exponential, hf.Gaussian, hf.Spherical, hf.SeparableExponential)),
@@ -151,6 +152,9 @@ CALLS = [
         (each, {"model": MODEL, "distance": [1.0, 2.0]})
         for each in (theory.macrodispersion, theory.displacement_variance)
     ),
+    (theory.theis_drawdown, {**AQUIFER, "rate": -500.0}),
+    (theory.glover_depletion, AQUIFER),
+    (theory.hunt_depletion, {**AQUIFER, "leakance": 5.0}),
 ]
 
 
