@@ -1,7 +1,7 @@
 """What a release promises: old results open, and a seed keeps its field.
 
-The files in data/ that these tests read were written by release 0.1.0 and must never be regenerated.
-Whether the fields are right is for other tests to judge.
+The files in data/ that these tests read must never be regenerated. Release 0.2.0 wrote format_2.tar.xz and
+released_site_fields.json, and release 0.1.0 the others. Other tests judge whether the fields are right.
 """
 
 import json
@@ -10,8 +10,10 @@ import tarfile
 
 import numpy as np
 import pytest
+from click.testing import CliRunner
 
 import hpcfield as hf
+from hpcfield.cli.entry import commands
 from hpcfield.fields.registry import GENERATORS
 from hpcfield.io.result.schema import MEMBER, Schema, Variable
 from hpcfield.parallel.decomposition import partition
@@ -120,3 +122,26 @@ def test_going_on_with_files_that_the_release_read_brings_a_warning(tmp_path, mo
     for name, count, warns in (("new.nc", 2, False), ("old.nc", 1, False), ("old.nc", 2, True)):
         computed(study, tmp_path / name, changes={"realizations": count})
         assert ("mixes two different aquifers" in capsys.readouterr().err) == warns
+
+
+def everything_in(result, prefix=""):
+    found = {prefix + name: np.asarray(result[name][...]) for name in result.names}
+    for name, group in result.groups.items():
+        found |= everything_in(group, f"{name}/")
+    return found
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::hpcfield.errors.AccuracyWarning")  # the ensembles are tiny
+@pytest.mark.parametrize("kind", ["site", "transient", "sweep", "precision", "calibration"])
+def test_a_stopped_run_of_format_2_ends_as_its_finished_result(tmp_path, kind):
+    with tarfile.open(DATA / "format_2.tar.xz") as archive:
+        archive.extractall(tmp_path, filter="data")
+    finished, stopped = tmp_path / f"{kind}.nc", tmp_path / f"{kind}_stopped.nc"
+    assert CliRunner().invoke(commands, ["info", str(finished)]).exit_code == 0
+    assert hf.run_study(tmp_path / f"{kind}.toml", stopped, quiet=True).complete
+    with hf.open_result(finished) as old, hf.open_result(stopped) as new:
+        assert old.attributes["format_version"] == 2 and old.grid == new.grid
+        expected, found = everything_in(old), everything_in(new)
+    kept = [name for name in expected if not name.endswith(("iterations", "mass_balance_error"))]
+    assert_same({name: found[name] for name in kept}, {name: expected[name] for name in kept}, 1e-6)
