@@ -7,6 +7,7 @@ A row is one member's part of a chunk. Each is followed by its checksum, which e
 """
 
 import contextlib
+import functools
 import math
 import os
 import shutil
@@ -22,6 +23,7 @@ from hpcfield.calibration.files import CHECKSUM_BYTES
 from hpcfield.calibration.step import Step
 from hpcfield.calibration.update import Tally, Update
 from hpcfield.errors import InputError, Interrupted
+from hpcfield.jit.arrays import aligned_zeros
 from hpcfield.parallel import file_system
 from hpcfield.parallel.decomposition.partition import Box, Partition, box_shape, slab_partition, within
 from hpcfield.parallel.mpi.communicator import Communicator
@@ -72,10 +74,10 @@ class EnsembleStore:
     def read(self, step: int, member: int, box: Box | None = None) -> np.ndarray:
         """A box of one member, of the prior or of the latest step."""
         box = tuple(slice(0, length) for length in self.shape) if box is None else box
-        block = np.empty(box_shape(box))
+        block, space = np.empty(box_shape(box)), np.empty(self._widest, self._type)
         for chunk, shared in self._chunks.overlaps(box):
             whole = self._chunks.box(chunk)
-            row = np.empty(box_shape(whole), self._type)
+            row = space[: math.prod(box_shape(whole))].reshape(box_shape(whole))
             self._load(step, chunk, [member], row.reshape(1, -1))
             block[within(shared, box)] = row[within(shared, whole)]
         return block
@@ -127,12 +129,12 @@ class EnsembleStore:
     def remove(self) -> None:
         shutil.rmtree(self.folder, ignore_errors=True)
 
-    @property
+    @functools.cached_property
     def _widest(self) -> int:
         return math.prod(int(np.diff(edges).max(initial=0)) for edges in self._chunks.edges)
 
     def _path(self, step: int, number: int) -> Path:
-        return self.folder / f"step_{step}" / f"{'chunk' if step else 'member'}_{number}"
+        return self.folder / f"step_{step}/{'chunk' if step else 'member'}_{number}"
 
     def _gathered(self, block: np.ndarray, partition: Partition, comm: Communicator) -> Iterator[np.ndarray]:
         """A decomposed array in storage order, a chunk at a time, on the first rank."""
@@ -162,7 +164,8 @@ class EnsembleStore:
 
     def _update_chunks(self, step: Step, update: Update, world: Communicator, check: Any) -> np.ndarray:
         tallies = np.zeros((self._chunks.size, len(Tally._fields)))
-        space = np.empty((1 + update.from_prior, len(step.members) * self._widest), self._type)
+        # Some processors read a file three times as slowly into NumPy's usual place, 16 bytes into a page.
+        space = aligned_zeros((1 + update.from_prior, len(step.members) * self._widest), self._type.type)
         with files.Background() as background:
             for first in range(0, len(tallies), world.size):
                 if check:

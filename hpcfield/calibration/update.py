@@ -14,6 +14,7 @@ import numpy as np
 from scipy import optimize
 
 from hpcfield.fields.conditioning.kriging import one_thread, row_chunks
+from hpcfield.jit.arrays import aligned_zeros
 from hpcfield.parallel.threads import parallel_for
 
 #: A coefficient is halved where its square is this many times its sampling variance: at two standard errors.
@@ -21,9 +22,7 @@ HALF_WEIGHT = 4.0
 #: The most degrees of freedom that a regression may fit, as a share of the members.
 MOST_FREEDOM = 1 / 3
 _BATCH = 2**18  # numbers in each array of a batch, so that they stay in the cache
-_NARROWEST = (
-    128  # a batch is a multiple of this many variables, so that products of matrices keep their speed
-)
+_NARROWEST = 128  # a batch has a multiple of this many variables, so that matrix products keep their speed
 _TINY = 1e-35
 
 
@@ -120,7 +119,10 @@ class _Mover:
         update, (members, data) = self._update, self._predictors.shape
         if self._width != (width := values.shape[1]):
             shapes = [(members, width)] * 4 + [(data, width)] * 3
-            self._width, self._arrays = width, [np.empty(shape, self._own.dtype) for shape in shapes]
+            self._width, self._arrays = (
+                width,
+                [aligned_zeros(shape, self._own.dtype.type) for shape in shapes],
+            )
         present, residuals, change, product, coefficients, weights, spare = self._arrays
         # Differences from the first member serve as anomalies, since each predictor sums to zero.
         before = _variances(np.subtract(values, values[0], out=present))
