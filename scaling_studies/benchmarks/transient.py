@@ -1,15 +1,12 @@
 """One step of transient flow, beside a whole steady solve of the same well in the same field.
 
-python -m scaling_studies.benchmarks.transient [--quick] gives the same in processor time, on one thread.
-
 The time of a step is that of a whole run from given heads, with its budgets and observations, over its steps.
 The steady solve is the quickest that there is for the grid, and has the same tolerance.
 """
 
 import itertools
-import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -30,9 +27,7 @@ def _site(cells: tuple[int, ...], graded: bool) -> tuple[hf.Grid, dict[str, Any]
     return hf.Grid(cells, [*widths, 1.0][: len(cells)]), {"boundaries": FACES, "rivers": [river]}
 
 
-def compare(
-    cells: tuple[int, ...], graded: bool, variance: float, growth: float, clock: Callable[[], float]
-) -> Row:
+def compare(cells: tuple[int, ...], graded: bool, variance: float, growth: float) -> Row:
     """The test lasts until its cone of depression has reached the faces."""
     grid, options = _site(cells, graded)
     model = hf.Exponential(dim=grid.dim, variance=variance, scale=10.0)
@@ -45,10 +40,10 @@ def compare(
     peer = whole = np.inf
     for _ in range(2):  # the first turn may compile
         for _ in range(3):
-            started, flow = clock(), steady.solve_once(log_k)
-            peer = min(peer, clock() - started)
-        started, found = clock(), stepping.solve(log_k)
-        whole = min(whole, clock() - started)
+            started, flow = time.perf_counter(), steady.solve_once(log_k)
+            peer = min(peer, time.perf_counter() - started)
+        started, found = time.perf_counter(), stepping.solve(log_k)
+        whole = min(whole, time.perf_counter() - started)
     require(found.mass_balance_error.max() < 1e-7, "a step does not balance")
     require(bool((found.observed_head[-1] > flow.head_at(points)).all()), "heads have passed the steady ones")
     work = f"{' × '.join(map(str, cells))}{', graded, with a river' * graded}"
@@ -57,14 +52,8 @@ def compare(
     return Row(work, whole / STEPS, "steady solve", peer, TARGET, note=note)
 
 
-def run(quick: bool, clock: Callable[[], float] = time.perf_counter) -> Iterator[Row]:
+def run(quick: bool) -> Iterator[Row]:
     sizes = [(48, 48)] if quick else [(512, 512), (96, 96, 32)]
     sites = (False, 1.0), (False, 4.0), (True, 1.0)
     for cells, (graded, variance), growth in itertools.product(sizes, sites, (1.0, 1.2)):
-        yield compare(cells, graded, variance, growth, clock)
-
-
-if __name__ == "__main__":
-    hf.set_threads(1)
-    for row in run("--quick" in sys.argv, time.process_time):
-        print(f"{row.work}: {row.seconds / row.peer_seconds:.2f} of a steady solve; {row.note}", flush=True)
+        yield compare(cells, graded, variance, growth)
